@@ -1,0 +1,1 @@
+"""Multi-model ensemble Kalman filtering for xarray."""

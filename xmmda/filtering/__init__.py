@@ -1,0 +1,1 @@
+"""The steps of the filter, and the loops that run them."""

@@ -1,0 +1,77 @@
+"""Which coordinate is which: latitude, longitude, the vertical, and the axes that are not state."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import xarray as xr
+
+Labelled = xr.DataArray | xr.Dataset
+
+EARTH_RADIUS_KM = 6371.0
+FORECAST_DIMS = ("time", "init", "lead")
+ENSEMBLE_DIMS = ("model", "member")
+
+
+@dataclass(frozen=True)
+class _Signs:
+    """What marks a coordinate as an axis, strongest evidence first."""
+
+    standard_names: tuple[str, ...]
+    units: tuple[str, ...]
+    names: tuple[str, ...]
+
+
+_LATITUDE = _Signs(
+    ("latitude",),
+    ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
+    ("lat", "latitude", "nav_lat", "xlat"),
+)
+_LONGITUDE = _Signs(
+    ("longitude",),
+    ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
+    ("lon", "longitude", "long", "nav_lon", "xlong"),
+)
+_VERTICAL_NAMES = ("level", "lev", "plev", "depth", "height", "altitude", "pressure", "isobaricinhpa")
+
+
+def _find(data: Labelled, signs: _Signs) -> xr.DataArray | None:
+    bounds = {c.attrs.get("bounds", c.encoding.get("bounds")) for c in data.coords.variables.values()}
+    coords = {name: c for name, c in data.coords.variables.items() if name not in bounds}
+    for matches in (
+        [name for name, c in coords.items() if c.attrs.get("standard_name") in signs.standard_names],
+        [name for name, c in coords.items() if str(c.attrs.get("units")).lower() in signs.units],
+        [name for name in coords if str(name).lower() in signs.names],
+    ):
+        if matches:
+            return data.coords[matches[0]]
+    return None
+
+
+def latitude_longitude(data: Labelled) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The true latitude and longitude, of any shape, if the data have both."""
+    latitude, longitude = _find(data, _LATITUDE), _find(data, _LONGITUDE)
+    return None if latitude is None or longitude is None else (latitude, longitude)
+
+
+def is_vertical(coordinate: xr.DataArray) -> bool:
+    """Whether a coordinate measures height, depth or pressure."""
+    return (
+        coordinate.attrs.get("axis") == "Z"
+        or "positive" in coordinate.attrs
+        or str(coordinate.name).lower() in _VERTICAL_NAMES
+    )
+
+
+def period(coordinate: xr.DataArray) -> float | None:
+    """The period that a ``modulo`` attribute gives a coordinate."""
+    try:
+        return float(coordinate.attrs["modulo"])
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def state_dims(data: xr.DataArray) -> tuple[Hashable, ...]:
+    """The dimensions that index neither forecasts, models nor members."""
+    return tuple(dim for dim in data.dims if dim not in FORECAST_DIMS + ENSEMBLE_DIMS)

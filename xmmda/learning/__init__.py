@@ -1,0 +1,1 @@
+"""Bias, model error, weights and inflation, learned from innovations."""

@@ -1,0 +1,1 @@
+"""Sparse maps between grids, found from their coordinates."""
