@@ -1,1 +1,40 @@
-"""Reading what users bring, and writing CF."""
+"""Read what users bring, and write CF. All knowledge of dialects stops here."""
+
+from xmmda.files.assembling import ensembles, standardise
+from xmmda.files.atomic import atomic_path
+from xmmda.files.calendars import as_seconds, year_fraction
+from xmmda.files.describing import describe
+from xmmda.files.forecasts import open_ensembles
+from xmmda.files.labels import restore_labels
+from xmmda.files.observations import (
+    match_variables,
+    observed_variables,
+    open_observations,
+    standard_error,
+    standardise_observations,
+)
+from xmmda.files.reading import open_file
+from xmmda.files.times import averaging_overhang, match_times, start_times, valid_times
+from xmmda.files.writing import write
+
+__all__ = [
+    "as_seconds",
+    "atomic_path",
+    "averaging_overhang",
+    "describe",
+    "ensembles",
+    "match_times",
+    "match_variables",
+    "observed_variables",
+    "open_ensembles",
+    "open_file",
+    "open_observations",
+    "restore_labels",
+    "standard_error",
+    "standardise",
+    "standardise_observations",
+    "start_times",
+    "valid_times",
+    "write",
+    "year_fraction",
+]

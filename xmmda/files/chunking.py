@@ -1,0 +1,49 @@
+"""Dask chunks that suit the filter: whole ensembles, in bands of the grid."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from xmmda.exceptions import OptionError, listed
+from xmmda.files.variables import fields
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude
+
+Chunks = Literal["auto"] | Mapping[str, int] | None
+CHUNK_BYTES = 32 * 2**20
+
+
+def _bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
+    largest = max(fields(data).values(), key=lambda variable: variable.size)
+    horizontal = {dim for coordinate in latitude_longitude(data) or () for dim in coordinate.dims}
+    state = [dim for dim in largest.dims if dim not in FORECAST_DIMS + ENSEMBLE_DIMS]
+    slowest = [dim for dim in state if dim in horizontal][:1] or sorted(state, key=data.sizes.__getitem__)[
+        -1:
+    ]
+    size = largest.size * max(largest.dtype.itemsize, 4) * files_of_members
+    chunks: dict[Hashable, int] = {}
+    for dim in [*(dim for dim in FORECAST_DIMS if dim in largest.dims), *slowest]:
+        if size <= CHUNK_BYTES:
+            break
+        step = size // data.sizes[dim]
+        # Powers of two, so that the chunks of a small ensemble split evenly into those of a large one.
+        chunks[dim] = 1 << max((CHUNK_BYTES // step).bit_length() - 1, 0)
+        size = step * chunks[dim]
+    return chunks
+
+
+def chunked(data: xr.Dataset, chunks: Chunks, files_of_members: int = 1) -> xr.Dataset:
+    """The fields as Dask arrays, or in memory for ``chunks=None``. Coordinates are in memory."""
+    if chunks is None or not data.data_vars:
+        return data.compute()
+    if chunks != "auto" and not isinstance(chunks, Mapping):
+        raise OptionError(
+            f"chunks={chunks!r} is not understood; give {listed(['auto'])}, None or {{dim: size}}"
+        )
+    sizes: Mapping[Any, int] = _bands(data, files_of_members) if chunks == "auto" else chunks
+    lazy = data.chunk({dim: sizes.get(dim, -1) for dim in data.dims}, token=uuid.uuid4().hex)
+    in_memory = {name: c.compute() for name, c in data.coords.variables.items() if name not in data.indexes}
+    return lazy.assign_coords(in_memory)

@@ -1,0 +1,127 @@
+"""What a data set's variables and dimensions are, whatever its maker called them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xmmda.exceptions import InputError, listed
+from xmmda.files.labels import as_text, is_text
+from xmmda.files.time_axes import name_time_axes
+from xmmda.files.time_units import decode_times
+
+MEMBER_NAMES = (
+    *("member", "number", "realization", "realisation", "ens", "ensemble", "member_id", "members"),
+    *("ensemble_member", "ens_member", "mem", "perturbationnumber"),
+)
+_MODEL_NAMES = ("model", "models", "source_id", "model_id")
+_COORDINATE_NAMES = (
+    *("lat", "latitude", "lon", "longitude", "nav_lat", "nav_lon", "xlat", "xlong", "xtime"),
+    *("xlat_u", "xlong_u", "xlat_v", "xlong_v", "has_member"),
+)
+_COORDINATE_STANDARD_NAMES = (
+    *("latitude", "longitude", "time", "realization", "forecast_period", "forecast_reference_time"),
+    *("projection_x_coordinate", "projection_y_coordinate"),
+)
+POINTERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+_MISSING_MARKS = ("_FillValue", "missing_value")
+
+
+def _describes_fields(name: Hashable, variable: xr.Variable) -> bool:
+    return (
+        variable.dtype.kind not in "iuf"
+        or str(name).lower() in _COORDINATE_NAMES
+        or str(name).endswith(("_bnds", "_bounds"))
+        or variable.attrs.get("standard_name") in _COORDINATE_STANDARD_NAMES
+        or not {"grid_mapping_name", "cf_role", "axis"}.isdisjoint(variable.attrs)
+    )
+
+
+def _separate_fields(data: xr.Dataset) -> xr.Dataset:
+    """Leave only real fields as data variables."""
+    pointed_at = {
+        word
+        for variable in data.variables.values()
+        for key in POINTERS[:-1]
+        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
+    }
+    others = [n for n in data.data_vars if n in pointed_at or _describes_fields(n, data.variables[n])]
+    return data.set_coords(others) if others else data
+
+
+def _decode_text(data: xr.Dataset) -> xr.Dataset:
+    texts = {name: as_text(c) for name, c in data.coords.variables.items() if c.dtype.kind == "S"}
+    stamps = texts.get("Times")
+    if stamps is not None:
+        # WRF writes its times as text, with an underscore before the hour.
+        dates = np.char.replace(stamps.values, "_", "T").astype("datetime64[ns]")
+        texts["Times"] = xr.Variable(stamps.dims, dates)
+    return data.assign_coords(texts) if texts else data
+
+
+def _fix_grid_in_time(data: xr.Dataset) -> xr.Dataset:
+    """WRF repeats its latitudes and longitudes at every time."""
+    fixed = {}
+    for name, variable in data.coords.variables.items():
+        if str(name).lower() in _COORDINATE_NAMES and "time" in variable.dims and variable.ndim > 2:
+            first = variable.isel(time=0).compute()
+            if not first.equals(variable.isel(time=-1)):
+                raise InputError(f"the grid moves in time ({str(name)!r}); select one time, or regrid it")
+            fixed[name] = first
+    return data.assign_coords(fixed) if fixed else data
+
+
+def _find_member(data: xr.Dataset) -> Hashable | None:
+    for dim in data.dims:
+        if dim == "M" or str(dim).lower() in MEMBER_NAMES:
+            return dim
+    for name, variable in data.coords.variables.items():
+        if variable.attrs.get("standard_name") == "realization" and variable.ndim == 1:
+            return None if variable.dims[0] in ("model", "time") else variable.dims[0]
+        if variable.ndim == 0 and (
+            name in MEMBER_NAMES or variable.attrs.get("standard_name") == "realization"
+        ):
+            return name
+    return None
+
+
+def _name_ensemble_axes(data: xr.Dataset) -> xr.Dataset:
+    if "model" not in data.dims and "model" not in data.coords:
+        model = next((dim for dim in data.dims if str(dim).lower() in _MODEL_NAMES), None)
+        data = data if model is None else data.rename({model: "model"})
+    if "member" not in data.dims:
+        member = _find_member(data)
+        if member is not None and member != "member":
+            if "member" in data.coords:
+                data = data.rename_vars(member="member_label")
+            data = data.rename({member: "member"})
+    if "model" in data.dims:
+        if "model" not in data.coords or not is_text(data.variables["model"]):
+            data = data.assign_coords(model=as_text(data["model"].variable))
+        if not data.indexes["model"].is_unique:
+            raise InputError(f"model names repeat ({listed(data['model'].values)}); give each its own name")
+    return data
+
+
+def recognise(data: xr.Dataset) -> xr.Dataset:
+    """Give times, models and members their canonical names. The fields' values are not touched."""
+    data = _decode_text(_separate_fields(decode_times(data)))
+    return _fix_grid_in_time(name_time_axes(_name_ensemble_axes(data)))
+
+
+def as_floats(data: xr.Dataset) -> xr.Dataset:
+    """Fields as floats, with NaN for the values that their attributes mark as missing."""
+    changed = {}
+    for name in data.data_vars:
+        variable = data.variables[name]
+        marks = [mark for key in _MISSING_MARKS for mark in np.ravel(variable.attrs.get(key, ()))]
+        if variable.dtype.kind == "f" and not marks:
+            continue
+        field = variable.astype(np.result_type(variable.dtype, np.float32))
+        for mark in marks:
+            field = field.where(field != field.dtype.type(mark))
+        field.attrs = {key: value for key, value in variable.attrs.items() if key not in _MISSING_MARKS}
+        changed[name] = field
+    return data.assign(changed) if changed else data

@@ -1,0 +1,109 @@
+"""Open the files of several models as one multi-model ensemble."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import xarray as xr
+
+from xmmda.files.assembling import as_tree, assemble
+from xmmda.files.chunking import CHUNK_BYTES, Chunks
+from xmmda.files.reading import naming
+from xmmda.files.sources import Paths, expand, open_files
+from xmmda.files.stacking import stack_models
+from xmmda.files.variables import VariableChoice, fields, warn_of_offsets
+from xmmda.grids.axes import FORECAST_DIMS
+
+
+def beside_forecasts(data: xr.Dataset) -> list[str]:
+    """The observations in a file that also holds forecasts: the variables that have no ``model``."""
+    variables = fields(data)
+    modelled = [variable for variable in variables.values() if "model" in variable.dims]
+    meanings = {variable.attrs.get("standard_name") for variable in modelled} - {None}
+    # A field that stays the same while the forecasts change, such as a mask, is not observed.
+    timeless = not any(dim in data.dims for dim in FORECAST_DIMS)
+    return [
+        str(name)
+        for name, variable in variables.items()
+        if modelled
+        and "model" not in variable.dims
+        and (
+            timeless
+            or set(variable.dims) & set(FORECAST_DIMS)
+            or variable.attrs.get("standard_name") in meanings
+        )
+    ]
+
+
+def _name_after(source: Paths) -> str:
+    path = Path(source if not isinstance(source, list | tuple) else source[0])  # type: ignore[arg-type]
+    if path.exists():
+        return path.stem
+    stem = re.sub(r"\[.*?\]|[*?]", "", path.stem).strip("_-. ")
+    return stem or path.absolute().parent.name
+
+
+def _name_sources(sources: Paths) -> list[tuple[str, Paths]]:
+    """Each path is a model. Files of the same name are told apart by their folders."""
+    items = list(sources) if isinstance(sources, list | tuple) else [sources]
+    expand(items)
+    names = [_name_after(item) for item in items]
+    return [
+        (name if names.count(name) == 1 else f"{Path(item).absolute().parent.name}-{name}", item)
+        for name, item in zip(names, items, strict=True)
+    ]
+
+
+def open_models(
+    sources: Mapping[str, Paths] | Paths, variable: VariableChoice, chunks: Chunks
+) -> tuple[dict[str, xr.Dataset], bool]:
+    """Each model in the files, and whether they share a grid."""
+    named = list(sources.items()) if isinstance(sources, Mapping) else _name_sources(sources)
+    opened: list[tuple[str | None, xr.Dataset]] = []
+    for name, source in named:
+        data = open_files(expand(source), chunks, lambda data: data.drop_vars(beside_forecasts(data)))
+        keeps_its_name = "model" in data.dims and not isinstance(sources, Mapping)
+        opened.append((None if keeps_its_name else str(name), data))
+    with naming(", ".join(str(expand(source)[0]) for _, source in named)):
+        return assemble(opened, variable)
+
+
+def open_ensembles(
+    sources: Mapping[str, Paths] | Paths, *, variable: VariableChoice = None, chunks: Chunks = "auto"
+) -> xr.Dataset | xr.DataTree:
+    """Open several models' forecasts from NetCDF, Zarr or GRIB files.
+
+    Parameters
+    ----------
+    sources
+        A mapping from each model's name to its path, glob pattern or list of paths; or a list of paths
+        or patterns, each a model named after its file; or one such path or pattern. A model may have
+        one file for each member, time or variable, and a file may hold several models.
+    variable
+        The variable or variables to keep, or a mapping from model to them where their names differ.
+    chunks
+        ``"auto"`` for Dask chunks of up to 32 MiB that hold all members, a mapping from dimension to
+        size, or None to read everything into memory.
+
+    Returns
+    -------
+    Dataset or DataTree
+        As from :func:`ensembles`: a DataTree only when the grids differ.
+
+    Raises
+    ------
+    FileError
+        If a file is missing, truncated or of an unknown format.
+    InputError
+        If the models' units, times or calendars cannot be reconciled.
+
+    Examples
+    --------
+    >>> forecast = xmmda.open_ensembles({"ecmwf": "ecmwf.nc", "ukmo": "ukmo/member_*.nc"})  # doctest: +SKIP
+    """
+    models, same_grid = open_models(sources, variable, chunks)
+    if len(models) > 1 and all(data.nbytes <= CHUNK_BYTES // 4 for data in models.values()):
+        warn_of_offsets({model: data.compute(scheduler="synchronous") for model, data in models.items()})
+    return stack_models(models) if same_grid else as_tree(models)

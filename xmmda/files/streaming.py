@@ -1,0 +1,97 @@
+"""Move Dask chunks into files as they are computed.
+
+Only the calling process writes. Workers never hold a file open, so one that dies damages nothing,
+and the scheduler computes its chunks again.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+Region = tuple[slice, ...]
+
+
+def _blocks(arrays: Sequence[Any], targets: Sequence[Any]) -> Iterator[tuple[Any, Any, Region]]:
+    import dask
+    from dask.array.core import slices_from_chunks
+
+    # Optimised together, so that work which the variables share is done once.
+    for array, target in zip(dask.optimize(*arrays), targets, strict=True):  # type: ignore[attr-defined]
+        blocks = array.to_delayed(optimize_graph=False).ravel()
+        for block, region in zip(blocks, slices_from_chunks(array.chunks), strict=True):
+            yield block, target, region
+
+
+def _from_cluster(client: Any, arrays: Sequence[Any], targets: Sequence[Any]) -> None:
+    from distributed import as_completed
+
+    blocks = list(_blocks(arrays, targets))
+    places: dict[Any, list[tuple[Any, Region]]] = {}
+    futures = {}
+    for future, (_, target, region) in zip(
+        client.compute([block for block, _, _ in blocks], optimize_graph=False), blocks, strict=True
+    ):
+        futures[future.key] = future
+        places.setdefault(future.key, []).append((target, region))
+    try:
+        for future in as_completed(list(futures.values()), loop=client.loop):
+            values = future.result()
+            for target, region in places[future.key]:
+                target[region] = values
+            futures.pop(future.key).release()
+    finally:
+        client.cancel(list(futures.values()))
+
+
+def _in_batches(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
+    from dask.base import compute
+    from dask.system import CPU_COUNT
+
+    blocks = list(_blocks(arrays, targets))
+    for first in range(0, len(blocks), 2 * CPU_COUNT):
+        batch = blocks[first : first + 2 * CPU_COUNT]
+        for values, (_, target, region) in zip(compute(*(b for b, _, _ in batch)), batch, strict=True):
+            target[region] = values
+
+
+def stream(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
+    """Compute Dask arrays on the active scheduler, and assign each chunk to its place in a target."""
+    if not arrays:
+        return
+    import dask.array
+    import dask.local
+    import dask.threaded
+    from dask.base import get_scheduler
+
+    scheduler: Callable[..., Any] = get_scheduler(collections=arrays)
+    owner = getattr(scheduler, "__self__", None)
+    if "distributed" in sys.modules and isinstance(owner, sys.modules["distributed"].Client):
+        _from_cluster(owner, arrays, targets)
+    elif scheduler in (dask.threaded.get, dask.local.get_sync):
+        dask.array.store(list(arrays), list(targets), lock=False)
+    else:
+        _in_batches(arrays, targets)
+
+
+def _file_behind(array: Any) -> Path | None:
+    # xarray wraps a file's array in layers of lazy indexing and decoding.
+    while array is not None:
+        store = getattr(array, "datastore", None)
+        name = getattr(store, "_filename", None) or getattr(getattr(array, "store", None), "root", None)
+        if isinstance(name, str | Path):
+            return Path(name)
+        array = getattr(array, "array", getattr(array, "_array", None))
+    return None
+
+
+def files_read_by(arrays: Sequence[Any]) -> set[Path]:
+    """The files that xarray opened and that these Dask arrays will read."""
+    found = set()
+    for array in arrays:
+        for name, layer in getattr(array.dask, "layers", {}).items():
+            if str(name).startswith("original-"):
+                found |= {_file_behind(getattr(value, "value", value)) for value in layer.values()}
+    return {path for path in found if path is not None}

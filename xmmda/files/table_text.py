@@ -1,0 +1,94 @@
+"""The bytes of a table as rows of cells, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+
+from xmmda.exceptions import FileError, InputError, OptionError, XmmdaWarning
+
+Row = tuple[int, list[str]]  # the line's number and its cells
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_SAMPLE_LINES = 200
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:400]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.6 * len(high_bytes) and head.count(0) <= 0.55 * len(head):
+            return encoding
+    return None
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """The file's text. Bytes that are not Unicode are read as Windows' Western code page, with a warning."""
+    raw = path.read_bytes()
+    encoding = encoding or _marked_encoding(raw)
+    if encoding is None and b"\0" in raw:
+        raise FileError(
+            f"{path}: is not NetCDF, Zarr, GRIB or a text table; save a spreadsheet as CSV, and unpack an archive"
+        )
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise OptionError(f"encoding={encoding!r} is unknown; give one such as 'utf-8' or 'cp1252'") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if encoding is not None:
+            raise FileError(f"{path}: line {line} is not {encoding} text; give the right encoding=") from None
+        warnings.warn(
+            f"{path}: line {line} is not UTF-8, so the file is read as cp1252; give encoding= if names look wrong",
+            XmmdaWarning,
+            stacklevel=4,
+        )
+        text = raw.decode("cp1252", errors="replace")
+    return text.translate(_INVISIBLE)
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        text = text.replace("\t", " ")
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _agreement(sample: str, delimiter: str) -> int:
+    """How many lines a delimiter cuts into the same number of cells."""
+    widths = Counter(len(cells) for _, cells in _split(sample, delimiter) if len(cells) > 1)
+    return max(widths.values(), default=0)
+
+
+def split_rows(text: str) -> tuple[list[Row], str]:
+    """The rows that are not blank, and the delimiter."""
+    declared = re.match(r'"?sep=(.)"?[^\S\n]*[\r\n]', text, re.IGNORECASE)
+    try:
+        if declared:
+            return _split(text, declared[1])[1:], declared[1]
+        sample = "\n".join(text[:100_000].splitlines()[:_SAMPLE_LINES])
+        # The comma goes last among equals, as it may be the decimal mark.
+        scores = {delimiter: _agreement(sample, delimiter) for delimiter in "\t;|,"}
+        delimiter = max(scores, key=scores.__getitem__)
+        if scores[delimiter] < 2 <= _agreement(sample, " "):
+            delimiter = " "
+        return _split(text, delimiter), delimiter
+    except csv.Error as error:
+        raise InputError(
+            f"cannot be split into cells ({error}); look for a quote that is not closed"
+        ) from error

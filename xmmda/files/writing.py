@@ -1,0 +1,192 @@
+"""Write results as CF NetCDF or Zarr, atomically."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmmda.exceptions import FileError, InputError
+from xmmda.files.atomic import atomic_path
+from xmmda.files.calendars import as_seconds, calendar_of
+from xmmda.files.conventions import follow_conventions
+from xmmda.files.labels import as_text, encode_labels, is_text
+from xmmda.files.layout import arrange
+from xmmda.files.locking import NETCDF_LOCK
+from xmmda.files.reading import PathLike, require_extra
+from xmmda.files.streaming import files_read_by, stream
+from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
+
+_STORED_CHUNK_VALUES = 2**18
+
+
+class _Transfers:
+    """Takes each variable from xarray: writes those in memory, and keeps the lazy ones for later."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Any] = []
+        self.targets: list[Any] = []
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        if hasattr(source, "dask"):
+            self.arrays.append(source)
+            self.targets.append(_Target(target))
+        else:
+            _Target(target)[...] = source
+
+
+class _Target:
+    """A variable in a file being written."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable = variable
+
+    def __setitem__(self, region: Any, values: Any) -> None:
+        with NETCDF_LOCK, _as_os_error():
+            self._variable[region] = values
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    # The NetCDF library reports a full disk as a RuntimeError.
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(str(error)) from error
+
+
+def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
+    """Chunks on disk of about a megabyte that lie within the Dask chunks, so each is written once."""
+    limits = variable.shape if variable.chunks is None else [max(sizes) for sizes in variable.chunks]
+    chunks, room = [], _STORED_CHUNK_VALUES
+    for limit in reversed(limits):
+        pieces = -(-limit // max(room, 1))
+        chunks.append(max(-(-limit // max(pieces, 1)), 1))
+        room //= chunks[-1]
+    return tuple(reversed(chunks))
+
+
+def _time_encoding(variable: xr.Variable, bounds: xr.Variable | None) -> dict[str, Any]:
+    seconds = np.concatenate([as_seconds(v.values).ravel() for v in (variable, bounds) if v is not None])
+    known = seconds[np.isfinite(seconds)]
+    unit = next((u for u, n in (("days", 86400), ("hours", 3600)) if np.all(known % n == 0)), "seconds")
+    if variable.dtype.kind == "m":
+        return {"units": unit, "dtype": "float64"}
+    calendar = "proleptic_gregorian" if variable.dtype.kind == "M" else calendar_of(variable.values)
+    return {"units": f"{unit} since 1970-01-01", "calendar": calendar, "dtype": "float64"}
+
+
+def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
+    is_ensemble = "member" in data.coords or "member" in data.dims
+    # A number in place of a station's name would keep a result from lining up with the observations.
+    unnumbered = [dim for dim in data.dims if is_ensemble and dim not in ENSEMBLE_DIMS]
+    data = encode_labels(arrange(data), unnumbered)
+    data = data.assign_coords({n: as_text(c) for n, c in data.coords.variables.items() if is_text(c)})
+    data = follow_conventions(data, "Multi-model ensemble" if is_ensemble else "Output of xmmda")
+    attached: dict[Hashable, xr.Variable] = {}
+    for name, variable in data.variables.items():
+        bounds = data.variables.get(variable.attrs.get("bounds"))
+        if is_text(variable):
+            variable.encoding = {} if zarr else {"dtype": "S1", "char_dim_name": f"{name}_length"}
+        elif variable.dtype.kind in "mMO":
+            variable.encoding = _time_encoding(variable, bounds) | variable.encoding
+            if bounds is not None:
+                bounds.encoding = dict(variable.encoding)
+        elif name in data.data_vars and variable.ndim and variable.size and (zarr or "time" in variable.dims):
+            variable.encoding = {"chunks" if zarr else "chunksizes": _stored_chunks(variable)}
+        if name in data.coords and (name in data.dims or not variable.isnull().any()):
+            variable.encoding["_FillValue"] = None
+        for key in ("bounds", "grid_mapping"):
+            if variable.attrs.get(key) in data.coords:
+                attached[variable.attrs[key]] = data.variables[variable.attrs[key]]
+    for variable in attached.values():
+        variable.encoding |= {"coordinates": None, "_FillValue": None}
+    # As coordinates, xarray would list them in a global attribute that CF does not have.
+    return data.reset_coords(list(attached))
+
+
+@contextmanager
+def _netcdf(data: xr.Dataset, path: Path, transfers: _Transfers) -> Iterator[None]:
+    with NETCDF_LOCK:
+        store = xr.backends.NetCDF4DataStore.open(path, mode="w", lock=NETCDF_LOCK)
+    try:
+        with NETCDF_LOCK, _as_os_error():
+            data.dump_to_store(
+                store, writer=transfers, unlimited_dims=["time"] if "time" in data.dims else []
+            )
+        yield
+    except BaseException:
+        with NETCDF_LOCK, suppress(RuntimeError, OSError):
+            store.close()
+        raise
+    with NETCDF_LOCK, _as_os_error():
+        store.close()
+
+
+@contextmanager
+def _zarr(data: xr.Dataset, path: Path, transfers: _Transfers) -> Iterator[None]:
+    # Version 2 has a settled way to store text, and every reader knows it.
+    store = xr.backends.ZarrStore.open_group(
+        path, mode="w", zarr_format=2, consolidate_on_close=True, safe_chunks=False
+    )
+    data.dump_to_store(store, writer=transfers)
+    yield
+    store.close()
+
+
+def _by_member(data: xr.Dataset, path: Path) -> dict[Path, xr.Dataset]:
+    if "member" not in data.dims:
+        raise InputError("per_member=True needs a 'member' dimension; write these data as one file")
+    count = data.sizes["member"]
+    data = data if "member" in data.coords else data.assign_coords(member=np.arange(count))
+    digits = max(len(str(count - 1)), 3)
+    # Named by position: a label from a user's file has no place in a path.
+    return {path.with_stem(f"{path.stem}_{i:0{digits}}"): data.isel(member=i) for i in range(count)}
+
+
+def _refuse_inputs(targets: Iterable[Path], inputs: Iterable[PathLike]) -> None:
+    sources = [path for path in (Path(source).expanduser() for source in inputs) if path.exists()]
+    for target in targets:
+        if target.exists() and any(target.samefile(source) for source in sources):
+            raise FileError(f"{target}: is also an input, which writing would destroy; choose another path")
+
+
+def write(
+    data: Labelled, path: PathLike, *, per_member: bool = False, inputs: Iterable[PathLike] = ()
+) -> list[Path]:
+    """Write CF-1.11 NetCDF, or Zarr if the path ends in ``.zarr``, and return the paths written.
+
+    With ``per_member``, ``out.nc`` becomes ``out_000.nc``, ``out_001.nc`` and so on. An existing file is
+    replaced only once the new one is whole, and never if it is among ``inputs`` or the data are read from it.
+    """
+    if isinstance(data, xr.DataArray):
+        settings = {key: value for key, value in data.attrs.items() if str(key).startswith("mmda_")}
+        data = data.to_dataset(name="forecast" if data.name is None else data.name).assign_attrs(settings)
+    target = Path(path).expanduser()
+    zarr = target.suffix == ".zarr"
+    if zarr:
+        require_extra(target, "zarr", "zarr")
+    # What xarray has left on disk cannot be read while the lock for writing is held.
+    unread = [n for n in data.data_vars if data[n].chunks is None and not data.variables[n]._in_memory]
+    data = data.assign({name: data.variables[name].chunk("auto") for name in unread})
+    data = data.assign_coords(
+        {n: c.compute() for n, c in data.coords.variables.items() if n not in data.xindexes}
+    )
+    parts = _by_member(data, target) if per_member else {target: data}
+    lazy = [variable.data for variable in data.variables.values() if variable.chunks is not None]
+    _refuse_inputs(parts, [*inputs, *files_read_by(lazy)])
+    transfers = _Transfers()
+    # Every file is closed before the first is renamed.
+    with ExitStack() as renames, ExitStack() as files:
+        for name, part in parts.items():
+            temporary = renames.enter_context(atomic_path(name))
+            files.enter_context((_zarr if zarr else _netcdf)(_prepare(part, zarr=zarr), temporary, transfers))
+        stream(transfers.arrays, transfers.targets)
+    return list(parts)
