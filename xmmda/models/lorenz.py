@@ -39,7 +39,7 @@ class _LorenzModel(ABC):
             )
         axes = [state.dims.index(dim) for dim in dims]
         order = axes + [axis for axis in range(state.ndim) if axis not in axes]
-        values = state.to_numpy().transpose(order)
+        values = state.values.transpose(order)
         advanced = self._advance(values.reshape(*values.shape[: len(axes)], -1), float(end - start), state)
         advanced = advanced.reshape(values.shape).transpose(np.argsort(order))
         dtype = values.dtype if values.dtype.kind == "f" else np.float64

@@ -60,7 +60,7 @@ class WithModelError:
         draws = 1 if self.shared else advanced.sizes.get("member", 1)
         error = self._draw(draws, math.prod(shape), start, end).reshape(draws, *shape)
         error, dims = (error, ["member", *dims]) if "member" in advanced.dims else (error[0], dims)
-        values = advanced.to_numpy() + error.transpose([dims.index(dim) for dim in advanced.dims])
+        values = advanced.values + error.transpose([dims.index(dim) for dim in advanced.dims])
         return advanced.copy(deep=False, data=values.astype(advanced.dtype, copy=False))
 
     def spun_up(self, seed: int = 0) -> xr.DataArray:

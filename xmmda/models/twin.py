@@ -80,7 +80,7 @@ def twin_experiment(
     obs_rng, ensemble_rng = np.random.default_rng(seed).spawn(2)
 
     truth = _trajectory(truth_model, first, np.arange(cycles) * float(interval))
-    obs = truth.copy(data=truth.to_numpy() + deviation * obs_rng.standard_normal(truth.shape))
+    obs = truth.copy(data=truth.values + deviation * obs_rng.standard_normal(truth.shape))
     if isinstance(obs_error, xr.DataArray):
         obs = obs.assign_coords(standard_error=obs_error.variable)
     else:
@@ -95,15 +95,15 @@ def twin_experiment(
     initial = first.expand_dims(model=list(members), member=np.arange(max(members.values())))
     values = np.full(initial.shape, np.nan)
     for ensemble, size in zip(values, members.values(), strict=True):
-        ensemble[:size] = first.to_numpy() + deviation * ensemble_rng.standard_normal((size, *first.shape))
+        ensemble[:size] = first.values + deviation * ensemble_rng.standard_normal((size, *first.shape))
     return TwinExperiment(truth, obs, initial.copy(data=values))
 
 
 def _trajectory(model: Model, first: xr.DataArray, times: np.ndarray) -> xr.DataArray:
-    state, values = first, [first.to_numpy()]
+    state, values = first, [first.values]
     for start, end in pairwise(times.tolist()):
         state = model(state, start, end)
-        values.append(state.variable.transpose(*first.dims).to_numpy())
+        values.append(state.variable.transpose(*first.dims).values)
     return first.expand_dims(time=times).copy(data=np.stack(values))
 
 
@@ -111,7 +111,7 @@ def _standard_deviation(obs_error: float | xr.DataArray, state: xr.DataArray) ->
     error = xr.DataArray(obs_error)
     try:
         xr.align(error, state, join="exact")
-        values = error.variable.set_dims(dict(state.sizes)).to_numpy()
+        values: np.ndarray = error.variable.set_dims(dict(state.sizes)).values
     except ValueError as cause:
         raise InputError(
             f"obs_error does not lie on the state's coordinates; give it over all of {listed(state.dims)}, "

@@ -127,8 +127,10 @@ class Line:
 
         # Back to the target's own order, in which a point may be repeated or NaN.
         own = target.linear(target.values)
-        rows = np.searchsorted(target.order, own.points[:, 0], sorter=(rank := np.argsort(target.order)))
-        return Stencil(order[cells][rank[rows]], weights[rank[rows]] * own.weights[:, :1])
+        rank = np.zeros(len(target.values), dtype=np.intp)
+        rank[target.order] = np.arange(len(target.order))
+        rows = rank[own.points[:, 0]]
+        return Stencil(order[cells][rows], weights[rows] * own.weights[:, :1])
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:

@@ -116,9 +116,10 @@ def _line_factors(
             if not has_widths or (may_coarsen and cells.spacing <= _COARSER * line.spacing):
                 cells = None
 
-        if cells is not None and not (line.equals(values) and line.bounds is cells.bounds):
+        same = line.equals(values)
+        if cells is not None and (not same or (line.bounds is not None and cells.bounds is not None)):
             stencil = line.conservative(cells, whole_cells=method == "auto")
-        elif line.equals(values):
+        elif same:
             stencil = selection(np.arange(len(values)))
         elif method == "nearest":
             stencil = line.nearest(values)
@@ -131,7 +132,7 @@ def _line_factors(
 def _lines_of(pair: Pair, bounds: Bounds) -> tuple[Line, np.ndarray]:
     """The source's axis, and the target's points along it."""
     (ours,), (theirs,) = pair.source, pair.target
-    values = ours.to_numpy().astype(float).ravel()
+    values = ours.values.astype(float).ravel()
     if not np.isfinite(values).any():
         raise InputError(f"the source's coordinate {ours.name!r} is all NaN; give it values")
     line = Line(
@@ -140,7 +141,7 @@ def _lines_of(pair: Pair, bounds: Bounds) -> tuple[Line, np.ndarray]:
         bounds=bounds.get(ours.name),
         latitude=pair.kind == "latitude",
     )
-    return line, _in_source_units(theirs.to_numpy().astype(float).ravel(), pair)
+    return line, _in_source_units(theirs.values.astype(float).ravel(), pair)
 
 
 def _in_source_units(values: np.ndarray, pair: Pair) -> np.ndarray:
@@ -173,7 +174,7 @@ def _label_stencil(pair: Pair) -> Stencil:
 
 
 def _labels(coordinate: xr.Variable) -> pd.Index:
-    values = coordinate.to_numpy().ravel()
+    values = coordinate.values.ravel()
     return pd.Index(np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values)
 
 
@@ -188,8 +189,8 @@ def _place_factor(pair: Pair, source: xr.DataArray, target: xr.DataArray, method
         target_dims = source_dims
     source_sizes = {dim: source.sizes[dim] for dim in source_dims}
     target_sizes = {dim: target.sizes[dim] for dim in target_dims}
-    our_angles = [coordinate.variable.set_dims(source_sizes).to_numpy() for coordinate in pair.source]
-    their_angles = [coordinate.variable.set_dims(target_sizes).to_numpy() for coordinate in pair.target]
+    our_angles = [coordinate.variable.set_dims(source_sizes).values for coordinate in pair.source]
+    their_angles = [coordinate.variable.set_dims(target_sizes).values for coordinate in pair.target]
     same_list = all(map(np.array_equal, our_angles, their_angles))
     if same_list and len(source_dims) == 2:
         return Factor(source_dims, target_dims, selection(np.arange(our_angles[0].size)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import xarray as xr
@@ -69,9 +69,16 @@ def _horizontal_pairs(source: xr.DataArray, target: xr.DataArray) -> list[Pair]:
 def _pair_of(dim: Hashable, source: xr.DataArray, target: xr.DataArray) -> Pair | None:
     if dim in source.coords and dim in target.coords:
         return _by_value(source[dim], target[dim])
-    for name, variable in source.coords.variables.items():
-        if variable.dims == (dim,) and name in target.coords and source[name].to_index().is_unique:
-            return _by_value(source[name], target[name])
+    auxiliary = [
+        _by_value(source[name], target[name])
+        for name, variable in source.coords.variables.items()
+        if variable.dims == (dim,) and name in target.coords and source[name].to_index().is_unique
+    ]
+    if len(auxiliary) == 1:
+        return auxiliary[0]
+    if auxiliary:
+        # Points with several coordinates do not lie on a line, so there is no interpolating along one.
+        return replace(min(auxiliary, key=lambda pair: pair.kind != "label"), kind="label")
     if dim in source.coords and is_vertical(source[dim]):
         for name in target.coords:
             if name not in source.coords and _same_vertical(source[dim], target[name]):

@@ -121,14 +121,20 @@ def _bilinear(grid: np.ndarray, target: np.ndarray) -> Stencil:
 
 
 def _cells(grid: np.ndarray) -> np.ndarray:
-    """The four corners of each cell, going round it, with those across the seam of a global grid."""
-    index = np.arange(grid.shape[0] * grid.shape[1]).reshape(grid.shape[:2])
-    for axis in (0, 1):
-        if grid.shape[axis] > 3:
-            first, second, last = (grid.take(row, axis) for row in (0, 1, -1))
-            seam, step = (np.linalg.norm(first - other, axis=-1) for other in (last, second))
-            if np.mean(seam < 1.5 * step) > 0.5:
-                index = np.concatenate([index, index.take([0], axis)], axis)
+    """The four corners of each cell, going round it, with those across the seams of a global grid."""
+    places = grid.reshape(-1, 3)
+    index = np.arange(len(places)).reshape(grid.shape[:2])
+    for _ in range(2):
+        if min(index.shape) > 3:
+            # The last row may adjoin the first, or itself backwards where a tripolar grid folds.
+            for beyond in (index[0], index[-1, ::-1]):
+                seam, step = (
+                    np.linalg.norm(places[index[-1]] - places[row], axis=1) for row in (beyond, index[-2])
+                )
+                if np.mean(seam < 1.5 * step) > 0.75:
+                    index = np.vstack([index, beyond])
+                    break
+        index = index.T
     corners = [index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]]
     cells = np.stack(corners, axis=-1).reshape(-1, 4)
     complete: np.ndarray = cells[np.isfinite(grid[..., 0]).ravel()[cells].all(axis=1)]

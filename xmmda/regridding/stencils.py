@@ -44,7 +44,7 @@ def product(factors: Iterable[Factor], source: xr.DataArray, target: xr.DataArra
     columns = np.zeros((1,) * (target.ndim + 1), dtype=np.intp)
     weights = np.ones(columns.shape)
     for source_dims, target_dims, stencil in factors:
-        used = stencil.weights.any(axis=0)
+        used = np.asarray(stencil.weights.any(axis=0))
         used[0] = True
         offsets = np.zeros(1, dtype=np.intp)
         for dim in source_dims:
@@ -54,12 +54,12 @@ def product(factors: Iterable[Factor], source: xr.DataArray, target: xr.DataArra
         columns, weights = (array.reshape(-1, *array.shape[2:]) for array in (columns, weights))
 
     width = len(weights)
-    columns, weights = (
+    indices, entries = (
         np.broadcast_to(array, (width, *target.shape)).reshape(width, -1).T.flatten()
         for array in (columns, weights)
     )
     starts = np.arange(target.size + 1) * width
-    matrix = sparse.csr_array((weights, columns, starts), shape=(target.size, source.size))
+    matrix = sparse.csr_array((entries, indices, starts), shape=(target.size, source.size))
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
     return matrix
