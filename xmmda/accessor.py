@@ -1,0 +1,130 @@
+"""The ``mmda`` accessor. It imports the filter on first use, which keeps ``import xmmda`` quick."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Generic, TypeVar, Unpack, cast
+
+import xarray as xr
+
+from xmmda.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+    from os import PathLike
+
+    from xmmda.filtering.filter import Filter
+    from xmmda.filtering.forecasts import Ensembles
+    from xmmda.filtering.hindcasts import Delay
+    from xmmda.filtering.observations import Obs
+    from xmmda.filtering.options import Keywords, Operator
+
+Result = TypeVar("Result", xr.DataArray, xr.Dataset)
+
+
+def _filter(base: Filter | None, options: Keywords) -> Filter:
+    from xmmda.filtering.filter import Filter
+
+    if base is not None and not isinstance(base, Filter):
+        raise OptionError(f"filter cannot be {base!r}; give a Filter, such as xmmda.Filter.paper()")
+    return replace(base or Filter(), **options)
+
+
+class Accessor(Generic[Result]):
+    """``data.mmda``, on a DataArray, a Dataset or a DataTree.
+
+    The keyword ``options`` are those of ``xmmda.Filter``, laid over ``filter`` if one is given:
+    ``fc.mmda.combine(radius=300)`` is ``Filter(radius=300).combine(fc)``.
+    """
+
+    def __init__(self, data: Ensembles) -> None:
+        self._data = data
+
+    def fit(
+        self,
+        obs: Obs,
+        *,
+        errors: xr.Dataset | None = None,
+        filter: Filter | None = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Learn each model's bias and error, and the inflation. See ``Filter.fit``."""
+        return _filter(filter, options).fit(self._data, obs, errors=errors)
+
+    def combine(
+        self, *, errors: xr.Dataset | None = None, filter: Filter | None = None, **options: Unpack[Keywords]
+    ) -> Result:
+        """The multi-model forecast. See ``Filter.combine``."""
+        return cast(Result, _filter(filter, options).combine(self._data, errors=errors))
+
+    def assimilate(
+        self,
+        obs: Obs,
+        *,
+        errors: xr.Dataset | None = None,
+        filter: Filter | None = None,
+        **options: Unpack[Keywords],
+    ) -> Result:
+        """Combine, inflate and assimilate. See ``Filter.assimilate``."""
+        return cast(Result, _filter(filter, options).assimilate(self._data, obs, errors=errors))
+
+    def backtest(
+        self,
+        obs: Obs,
+        *,
+        errors: xr.Dataset | None = None,
+        delay: Delay = None,
+        filter: Filter | None = None,
+        **options: Unpack[Keywords],
+    ) -> Result:
+        """Combine each time with only what was known at its start. See ``Filter.backtest``."""
+        return cast(Result, _filter(filter, options).backtest(self._data, obs, errors=errors, delay=delay))
+
+    def weights(
+        self,
+        *,
+        errors: xr.Dataset | None = None,
+        matrix: bool = False,
+        filter: Filter | None = None,
+        **options: Unpack[Keywords],
+    ) -> Result:
+        """Each model's share at each point. See ``Filter.weights``."""
+        return cast(Result, _filter(filter, options).weights(self._data, errors=errors, matrix=matrix))
+
+    def innovations(
+        self,
+        obs: Obs,
+        *,
+        errors: xr.Dataset | None = None,
+        filter: Filter | None = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Each observation's departure, and whether it is used or why not. See ``Filter.innovations``."""
+        return _filter(filter, options).innovations(self._data, obs, errors=errors)
+
+    def split(self, forecast: Ensembles, *, maps: Mapping[str, Operator] | None = None) -> Ensembles:
+        """This analysis as each model's members, laid out like ``forecast``, to restart the models from.
+
+        Each model keeps its grid, its variables and its number of members. Pass the ``maps`` that the
+        analysis was made with, if any.
+        """
+        from xmmda.filtering.splitting import split
+
+        return split(self._data, forecast, maps)
+
+    def to_netcdf(self, path: str | PathLike[str], *, per_member: bool = False) -> None:
+        """Write CF-1.11 NetCDF, or Zarr if ``path`` ends in ``.zarr``; with ``per_member``, a file a member.
+
+        The write is atomic: if it fails, a file that was there stays whole.
+        """
+        from xmmda.files import write
+
+        write(self._data, path, per_member=per_member)
+
+
+for _register in (
+    xr.register_dataarray_accessor,
+    xr.register_dataset_accessor,
+    xr.register_datatree_accessor,
+):
+    _register("mmda")(Accessor)

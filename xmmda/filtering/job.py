@@ -1,0 +1,177 @@
+"""Forecasts, observations and errors brought together under one plan: where every operation starts."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xmmda import files
+from xmmda.exceptions import InputError, XmmdaWarning, listed
+from xmmda.filtering import teaching
+from xmmda.filtering.forecasts import Ensembles, Forecasts
+from xmmda.filtering.observations import Obs, Observations
+from xmmda.filtering.options import Options
+from xmmda.filtering.plan import Plan
+from xmmda.filtering.prior import lifted
+from xmmda.filtering.step import Step
+from xmmda.grids.axes import Labelled
+from xmmda.kernels.arrays import Floats
+from xmmda.learning import dataset
+from xmmda.learning.errors import Errors, Moment
+
+
+class Job:
+    def __init__(
+        self,
+        options: Options,
+        forecasts: Forecasts,
+        observations: Observations | None = None,
+        *,
+        assimilating: bool = False,
+    ) -> None:
+        self.options, self.forecasts, self.observations = options, forecasts, observations
+        if observations is not None and assimilating:
+            observations.require_errors()
+        self.plan = Plan(options, forecasts, observations, assimilating=assimilating)
+        self.step = Step(self.plan)
+
+    @classmethod
+    def of(
+        cls, options: Options, data: Ensembles, obs: Obs | None = None, *, assimilating: bool = False
+    ) -> Job:
+        forecasts = Forecasts(data, options)
+        if obs is None:
+            return cls(options, forecasts)
+        observations = Observations(obs, forecasts.labels, options).align(forecasts.valid, len(forecasts))
+        return cls(options, forecasts, observations, assimilating=assimilating)
+
+    def read_errors(
+        self, stored: xr.Dataset | None, leads: xr.DataArray | None, *, learning: bool
+    ) -> list[Errors]:
+        """The errors to start each lead from."""
+        count = 1 if leads is None else leads.size
+        if stored is None:
+            found = [Errors()] * count
+        else:
+            stored = files.restore_labels(stored) if isinstance(stored, xr.Dataset) else stored
+            dataset.check(stored, self.plan.space, self.plan.names)
+            found = [
+                dataset.from_dataset(part, self.plan.space, self.plan.names)
+                for part in self._by_lead(stored, leads, learning)
+            ]
+            if stored.attrs.get("mmda_weighting", self._weighting) != self._weighting:
+                found = self._without_calibration(found, stored.attrs["mmda_weighting"], learning)
+        return [self.plan.starting_from(errors, learning=learning) for errors in found]
+
+    def write_errors(self, errors: Sequence[Errors], leads: xr.DataArray | None) -> xr.Dataset:
+        parts = [dataset.to_dataset(each, self.plan.space, self.plan.names) for each in errors]
+        joined = (
+            parts[0]
+            if leads is None
+            else xr.concat(parts, leads, data_vars="all", coords="minimal", compat="override", join="exact")
+        )
+        return joined.isel(model=self.forecasts.input_order).assign_attrs(mmda_weighting=self._weighting)
+
+    def with_radius(self, errors: list[Errors]) -> list[Errors]:
+        """An automatic radius that is not learned yet comes from the first forecast's members."""
+        if not any(teaching.needs_radius(self.plan, each) for each in errors):
+            return errors
+        radius = self._first_radius
+        return [replace(each, radius=radius) if np.isnan(each.radius) else each for each in errors]
+
+    def moments(self, errors: Sequence[Errors]) -> list[Moment]:
+        return self.forecasts.moments(after=float(np.fmax.reduce([each.last_time for each in errors])))
+
+    def record(self, errors: Sequence[Errors]) -> dict[str, Any]:
+        """What was chosen, as attributes of a result."""
+        plan = self.plan
+        chosen: dict[str, Any] = {
+            "method": plan.method,
+            "solver": "dense" if plan.is_dense else "local",
+            "weighting": self._weighting,
+            "reference": plan.names[plan.order[0]],
+            "seed": self.options.seed,
+        }
+        if not any(teaching.needs_radius(plan, each) for each in errors):
+            radii = [plan.radius(each) for each in errors]
+            numbers = [np.inf if radius is None else radius for radius in radii]
+            chosen["radius"] = (
+                str(dict(radii[0]))
+                if hasattr(radii[0], "keys")
+                else numbers[0]
+                if len(set(numbers)) == 1
+                else numbers
+            )
+        return {f"mmda_{name}": value for name, value in chosen.items()}
+
+    def ensemble(self, members: Any, errors: Sequence[Errors], **attrs: Any) -> Labelled:
+        """Label the members of every forecast."""
+        forecasts = self.forecasts
+        result = forecasts.labels.ensemble(
+            members, forecasts.index, self.plan.sources, attrs=self.record(errors) | attrs
+        )
+        return (
+            result.assign(forecasts.extras) if isinstance(result, xr.Dataset) and forecasts.extras else result
+        )
+
+    @property
+    def _weighting(self) -> str:
+        return "pooled" if self.plan.method == "pooled" else self.options.weighting
+
+    @cached_property
+    def _first_radius(self) -> float:
+        forecasts, places = self.forecasts, teaching.probed_places(self.plan)
+        members: Sequence[Floats]
+        if any(forecasts.links):
+            members = lifted(self.plan, forecasts.load(0))[0]
+        else:
+            members = [array[forecasts.position(0)] for array in forecasts.arrays]
+        unique, inverse = np.unique(places, return_inverse=True)
+        probes = dask.compute(*(part[unique] for part in members))
+        return teaching.first_radius(self.plan, [probe[inverse.reshape(places.shape)] for probe in probes])
+
+    def _by_lead(self, stored: xr.Dataset, leads: xr.DataArray | None, learning: bool) -> list[xr.Dataset]:
+        if "lead" not in stored.dims:
+            return [stored] * (1 if leads is None else leads.size)
+        wanted = self.forecasts.labels.coords.coords.get("lead") if leads is None else leads
+        if wanted is None or (leads is None and wanted.ndim):
+            if stored.sizes["lead"] > 1:
+                raise InputError(
+                    "the errors are by lead and the forecast has none; select one with errors.sel(lead=...)"
+                )
+            return [stored.isel(lead=0)]
+        own, needed = _lead_seconds(stored["lead"]), _lead_seconds(wanted)
+        same = np.isclose(needed[:, None], own, rtol=1e-6, atol=0)
+        if not same.any(axis=1).all() or (learning and not same.any(axis=0).all()):
+            raise InputError(
+                f"the errors are for the leads {listed(stored['lead'].to_index())}, and the forecast has "
+                f"{listed(np.atleast_1d(wanted.values))}; select the same leads in both, or fit again"
+            )
+        return [stored.isel(lead=i) for i in same.argmax(axis=1)]
+
+    def _without_calibration(self, found: list[Errors], learned_with: str, learning: bool) -> list[Errors]:
+        problem = f"the errors were learned with {learned_with} weights, and these are {self._weighting}"
+        if learning:
+            raise InputError(f"{problem}; go on with the same options, or start again without errors")
+        warnings.warn(f"{problem}, so their inflation is not used", XmmdaWarning, stacklevel=4)
+        return [replace(each, inflation=1.0, local_inflation=None) for each in found]
+
+
+def _lead_seconds(leads: xr.DataArray) -> Floats:
+    """Plain ``xarray.open_dataset`` may leave leads as numbers with units."""
+    return np.asarray(
+        files.as_seconds(
+            np.atleast_1d(
+                xr.decode_cf(leads.reset_coords(drop=True).rename("x").to_dataset(), decode_timedelta=True)[
+                    "x"
+                ].values
+            )
+        )
+    )

@@ -1,0 +1,105 @@
+"""Running the users' own models between the filter's steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+
+from xmmda.exceptions import CycleError, InputError, listed
+from xmmda.filtering.job import Job
+from xmmda.filtering.splitting import own_columns, share_of
+from xmmda.kernels.arrays import Floats
+from xmmda.kernels.members import Ensemble, within_bounds
+from xmmda.learning.errors import Moment
+
+Model = Callable[[Any, Any, Any], Any]
+
+# Far beyond any physical value, yet small enough that its square is finite.
+_DIVERGED = 1e30
+
+
+class LiveModels:
+    def __init__(self, job: Job, models: Mapping[str, Model], *, parallel: bool) -> None:
+        self.job, names = job, job.plan.names
+        if not isinstance(models, Mapping) or not all(map(callable, models.values())):
+            raise InputError("models must map each name to a function step(state, start, end)")
+        if set(models) != set(names):
+            raise InputError(
+                f"the models are {listed(models)}, but the initial ensemble has {listed(names)}; use the same names"
+            )
+        self.models, self.parallel = [models[name] for name in names], parallel
+        sources = [names[m] for m in job.plan.carriers for _ in range(job.plan.sizes[m])]
+        self._columns = [own_columns(sources, name) for name in names]
+
+    def advance(self, states: Sequence[Floats], start: Any, end: Any) -> list[Floats]:
+        """Each model's members at ``end``."""
+        labelled = [
+            labels.state(state) for labels, state in zip(self.job.forecasts.model_labels, states, strict=True)
+        ]
+        runs = zip(self.job.plan.names, self.models, labelled, strict=True)
+        if self.parallel:
+            task = dask.delayed(_run, pure=False)
+            results = dask.compute(
+                *(
+                    task(name, *(dask.delayed(x, traverse=False) for x in (model, state)), start, end)
+                    for name, model, state in runs
+                )
+            )
+        else:
+            results = [_run(name, model, state, start, end) for name, model, state in runs]
+        return [self._checked(m, result, states[m]) for m, result in enumerate(results)]
+
+    def restart(self, ensemble: Ensemble, own: Sequence[Floats], moment: Moment) -> list[Floats]:
+        """Each model's share of a combined forecast or an analysis."""
+        plan = self.job.plan
+        members = self.job.step.result(ensemble, moment, redraw=False)
+        states = []
+        for columns, forecast, link in zip(self._columns, own, plan.links, strict=True):
+            source = members
+            if plan.is_shrunk and len(columns):
+                # From one mean, the models' forecasts differ by their errors alone, which the weights can use.
+                source = members[..., columns]
+                source, columns = (
+                    source + (members.mean(axis=-1) - source.mean(axis=-1))[..., None],
+                    columns[:0],
+                )
+                source = source if plan.bounds is None else within_bounds(source, *plan.bounds)
+            states.append(share_of(source, forecast, columns, link))
+        return states
+
+    def _checked(self, m: int, result: Any, before: Floats) -> Floats:
+        name = self.job.plan.names[m]
+        try:
+            members = self.job.forecasts.model_labels[m].members(result)
+        except InputError as error:
+            raise CycleError(f"the model {name!r} failed: {error}") from error
+        if members.shape != before.shape:
+            raise CycleError(
+                f"the model {name!r} returned {members.shape[-1]} members for {before.shape[-1]}; keep their number"
+            )
+        sound = np.abs(members) < _DIVERGED
+        if not sound.all() and (~sound & ~np.isnan(before)).any():
+            raise CycleError(
+                f"the model {name!r} returned NaN or huge values; check its time step, "
+                "and make the initial ensemble NaN wherever it has no values"
+            )
+        return members
+
+
+def check_finite(ensemble: Ensemble, before: Floats) -> None:
+    """``before`` is a model's mean, which marks where there must be a result."""
+    if not (
+        np.abs(ensemble.anomalies).max() < _DIVERGED
+        and (np.isfinite(ensemble.mean) >= np.isfinite(before)).all()
+    ):
+        raise CycleError("the filter diverged; check the observations' error and the radius")
+
+
+def _run(name: str, model: Model, state: Any, start: Any, end: Any) -> Any:
+    try:
+        return model(state, start, end)
+    except Exception as error:
+        raise CycleError(f"the model {name!r} raised {type(error).__name__}: {error}") from error

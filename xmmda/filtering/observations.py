@@ -1,0 +1,369 @@
+"""The user's observations, matched to the forecasts' times and turned into arrays with their H."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xmmda import files
+from xmmda.exceptions import InputError, OptionError, listed
+from xmmda.filtering import limits
+from xmmda.filtering.given import checked_covariance
+from xmmda.filtering.labels import Labels
+from xmmda.filtering.observed import Observed, Status
+from xmmda.filtering.options import ObsError, Operator, Options
+from xmmda.grids.axes import EARTH_RADIUS_KM, FORECAST_DIMS, Labelled, latitude_longitude
+from xmmda.grids.space import Space
+from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.regridding import grid_matrix
+
+Obs = Labelled | Sequence[Labelled] | Mapping[str, Labelled]
+
+_FILL_VALUE_SIZE = 1e20
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One observed variable. ``values`` and ``errors`` are (time, point).
+
+    In a table, which has one time, ``row_time`` says which of ``times`` each point belongs to.
+    """
+
+    name: Hashable
+    template: xr.DataArray
+    times: np.ndarray | None
+    row_time: Integers | None
+    values: Floats
+    errors: Floats
+    operator: sparse.csr_array
+
+    def at(self, time: int) -> tuple[Integers, Floats, Floats]:
+        """The points observed at one of ``times``, their values and their errors."""
+        if time < 0:
+            return np.zeros(0, int), np.zeros(0), np.zeros(0)
+        if self.row_time is None:
+            return np.arange(self.values.shape[1]), self.values[time], self.errors[time]
+        order, starts = self._rows_by_time
+        points = order[starts[time] : starts[time + 1]]
+        return points, self.values[0, points], self.errors[0, points]
+
+    @property
+    def most(self) -> int:
+        return (
+            self.values.shape[1]
+            if self.row_time is None
+            else int(np.diff(self._rows_by_time[1]).max(initial=0))
+        )
+
+    @cached_property
+    def _rows_by_time(self) -> tuple[Integers, Integers]:
+        assert self.row_time is not None
+        assert self.times is not None
+        order = np.argsort(self.row_time, kind="stable")
+        return order, np.searchsorted(self.row_time[order], np.arange(len(self.times) + 1))
+
+
+class Observations:
+    """All the series, whose points are numbered one after the other. Call ``align`` before ``at``."""
+
+    def __init__(self, obs: Obs, labels: Labels, options: Options) -> None:
+        sets = list(obs.values()) if isinstance(obs, Mapping) and not isinstance(obs, xr.Dataset) else obs
+        datasets = [
+            files.standardise_observations(each)
+            for each in (sets if isinstance(sets, list | tuple) else [sets])
+        ]
+        if not datasets:
+            raise InputError("there are no observations; pass a DataArray, a Dataset or a list of them")
+        _check_error_names(options.obs_error, datasets, labels)
+        self.space, self.series, self.overhang = labels.space, [], 0.0
+        for dataset in datasets:
+            if (overhang := files.averaging_overhang(dataset)) is not None:
+                self.overhang = max(self.overhang, overhang.total_seconds())
+            self.series += _series_of(dataset, labels, options)
+        self.starts = np.cumsum([0, *(series.template.size for series in self.series)])
+        self.most = sum(series.most for series in self.series)
+        self.operator = sparse.csr_array(
+            sparse.vstack([series.operator for series in self.series], format="csr")
+        )
+        self.element, self.points, self.footprint = _located(self.operator, self.space)
+
+        self.function: Callable[[Floats], Floats] | None = None
+        if options.obs_operator is not None:
+            templates = {series.name: series.template for series in self.series}
+            if len(templates) < len(self.series):
+                raise OptionError(
+                    "obs_operator finds each set of observations by its name; name them differently"
+                )
+            self.function = partial(_through_labels, options.obs_operator, labels, templates)
+        self.covariance = None
+        if options.obs_covariance is not None:
+            self.covariance = checked_covariance(options.obs_covariance, self.starts[-1], "obs_covariance")
+        self.matches: list[Integers] = []
+
+    @property
+    def times(self) -> np.ndarray:
+        """Every time that has observations, in order."""
+        if any(series.times is None for series in self.series):
+            raise InputError("the observations have no 'time' coordinate; give them one")
+        return np.unique(np.concatenate([series.times for series in self.series]))
+
+    def require_errors(self) -> None:
+        for series in self.series:
+            if self.covariance is None and np.isnan(series.errors).all():
+                raise InputError(
+                    f"the observations of {series.name!r} have no error; give its standard deviation as "
+                    "obs_error= (--obs-error), or as their 'standard_error' attribute"
+                )
+
+    def align(self, valid: np.ndarray | None, count: int) -> Observations:
+        """Match each series' times to the valid times of ``count`` forecasts."""
+        self.matches = []
+        for series in self.series:
+            own = len(series.values) if series.times is None else len(series.times)
+            if valid is not None and series.times is not None:
+                self.matches.append(files.match_times(valid, series.times))
+            elif own == count:
+                self.matches.append(np.arange(count))
+            else:
+                lacking = "forecasts" if valid is None else "observations"
+                raise InputError(
+                    f"there are {count} forecast(s) and {own} time(s) of observations, and the {lacking} have no "
+                    "'time' coordinate to match them by; add one, or select one time"
+                )
+        return self
+
+    def at(self, forecast: int) -> Observed:
+        """The observations that verify one forecast. Those without an error are exact."""
+        parts = [series.at(match[forecast]) for series, match in zip(self.series, self.matches, strict=True)]
+        rows = np.concatenate([start + part[0] for start, part in zip(self.starts, parts, strict=False)])
+        values, errors = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
+        covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
+        noise = np.nan_to_num(errors) ** 2 if covariance is None else covariance.diagonal()
+        status = np.where(np.isnan(values), Status.missing, self._placement[rows])
+        if self._repeats is not None:
+            usable = np.flatnonzero(status == Status.used)
+            status[usable[_repeated(*(key[rows[usable]] for key in self._repeats), values[usable])]] = (
+                Status.duplicate
+            )
+        whole = len(rows) == len(self.element) and len(self.series) == 1
+        operator = self.operator if whole else self.operator[rows]
+        return Observed(
+            values,
+            noise,
+            status,
+            operator,
+            self.element[rows],
+            self.points[rows],
+            rows,
+            covariance,
+            self.function,
+        )
+
+    def distance_holding(self, count: int) -> float:
+        """The typical distance from an observation within which there are ``count`` others."""
+        if self.most <= count:
+            return np.inf
+        observed = self.at(int(np.argmax(sum(match >= 0 for match in self.matches))))
+        points = observed.points[(observed.status == Status.used) & (observed.element >= 0)]
+        if len(points) <= count:
+            return np.inf
+        distances = self.space.geometry.at(points).tree.query(points[:: len(points) // 50], k=[count])[0]
+        return max(float(np.median(distances)), 2 * self.space.geometry.spacing)
+
+    @cached_property
+    def _placement(self) -> Integers:
+        return np.where((self.element < 0) & (self.function is None), Status.outside, Status.used)
+
+    @cached_property
+    def _repeats(self) -> tuple[Floats, Integers] | None:
+        """A number for each point's place, and one for its station; None if no place comes twice."""
+        place = self.operator @ np.random.default_rng(0).random(self.operator.shape[1])
+        inside = place[self.element >= 0]
+        if self.function is not None or self.covariance is not None or len(np.unique(inside)) == len(inside):
+            return None
+        stations = np.arange(len(place))
+        for start, series in zip(self.starts, self.series, strict=False):
+            label = series.template.coords.get("station")
+            if label is not None and series.template.ndim == 1 and label.ndim == 1:
+                stations[start : start + label.size] = (
+                    start + np.unique(label.values.astype(str), return_inverse=True)[1]
+                )
+        return place, stations
+
+
+def _repeated(place: Floats, station: Integers, values: Floats) -> np.ndarray:
+    """All but the first report of one place by one station, or of one value at one place."""
+    repeated = np.zeros(len(place), bool)
+    for key in (station, values):
+        order = np.lexsort((key, place))
+        repeated[order[1:]] |= (np.diff(place[order]) == 0) & (np.diff(key[order]) == 0)
+    return repeated
+
+
+def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: Labels) -> None:
+    known = {*labels.variables, *(name for dataset in datasets for name in files.observed_variables(dataset))}
+    if isinstance(error, Mapping) and (unknown := set(error) - known):
+        raise OptionError(
+            f"obs_error names {listed(unknown)}, but the variables are {listed(sorted(map(str, known)))}"
+        )
+
+
+def _series_of(dataset: xr.Dataset, labels: Labels, options: Options) -> list[Series]:
+    size = sum(dataset[name].size for name in files.observed_variables(dataset))
+    limits.check_limit(
+        "the number of observed values", size, limits.OBSERVED_VALUES, "work through the times in parts"
+    )
+    if "standard_error" in dataset.coords:
+        error = dataset["standard_error"].reset_coords(drop=True)
+        dataset = _with_errors(dataset.drop_vars("standard_error"), error, only_lacking=True)
+    dataset = _with_errors(dataset, options.obs_error)
+    fields = {field.name: field for field in labels.space.fields}
+    if options.obs_operator is None:
+        dataset = files.match_variables(
+            dataset, xr.Dataset({name: f.template.variable for name, f in fields.items()})
+        )
+        if isinstance(options.obs_error, Mapping):
+            dataset = _with_errors(dataset, options.obs_error, only_lacking=True)
+    found = []
+    for name in files.observed_variables(dataset):
+        template, times, row_time, values, errors = _flattened(
+            dataset[name], files.standard_error(dataset, name)
+        )
+        field = fields.get(name, labels.space.fields[0])
+        try:
+            part = grid_matrix(field.template, template, "auto" if _has_cells(template) else "linear")
+        except InputError as error:
+            if options.obs_operator is None:
+                raise InputError(f"cannot place the observations of {name!r}: {error}") from error
+            part = sparse.csr_array((template.size, field.template.size))
+        if options.obs_operator is None and not part.nnz:
+            raise InputError(
+                f"none of the observations of {name!r} lies on the forecast's grid; check their coordinates"
+            )
+        indices = labels.space.elements(field)[part.indices]
+        operator = sparse.csr_array((part.data, indices, part.indptr), (template.size, labels.space.size))
+        found.append(Series(name, template, times, row_time, values, errors, operator))
+    return found
+
+
+def _has_cells(template: xr.DataArray) -> bool:
+    """Values on a latitude-longitude grid are means over its cells; any others are values at points."""
+    sphere = latitude_longitude(template)
+    return sphere is not None and sphere[0].dims != sphere[1].dims and min(c.size for c in sphere) > 1
+
+
+def _with_errors(dataset: xr.Dataset, error: ObsError, *, only_lacking: bool = False) -> xr.Dataset:
+    """Attach ``obs_error``, so that it is converted along with the values."""
+    for name in files.observed_variables(dataset) if error is not None else ():
+        own = error.get(str(name)) if isinstance(error, Mapping) else error
+        if own is not None and not (only_lacking and files.standard_error(dataset, name) is not None):
+            dataset = _with_error(dataset, name, own)
+    return dataset
+
+
+def _with_error(dataset: xr.Dataset, name: Hashable, error: float | xr.DataArray) -> xr.Dataset:
+    data = dataset[name].copy(deep=False)
+    if not isinstance(error, xr.DataArray):
+        return dataset.assign({name: data.assign_attrs(standard_error=error)})
+    try:
+        if not set(error.dims) <= set(data.dims):
+            raise ValueError(f"it has the dimensions {listed(error.dims)}")
+        error = xr.align(error, data, join="right")[0]
+    except ValueError as cause:
+        raise InputError(
+            f"obs_error is not on the coordinates of the observations of {name!r}: {cause}"
+        ) from cause
+    ancillary = f"{name}_given_error"
+    data.attrs.pop("standard_error", None)
+    data.attrs["ancillary_variables"] = f"{ancillary} {data.attrs.get('ancillary_variables', '')}".strip()
+    return dataset.assign({name: data, ancillary: (error.dims, error.data)})
+
+
+def _flattened(
+    data: xr.DataArray, error: xr.DataArray | None
+) -> tuple[xr.DataArray, np.ndarray | None, Integers | None, Floats, Floats]:
+    timed = [dim for dim in FORECAST_DIMS if dim in data.dims]
+    data = data.transpose(*timed, ...)
+    template = data.isel(dict.fromkeys(timed, 0), drop=True)
+    template = template.copy(deep=False, data=np.broadcast_to(0.0, template.shape)).compute()
+    raw = data.values.reshape(-1, template.size)
+    values = np.where(np.abs(raw) < _FILL_VALUE_SIZE, raw.astype(float), np.nan)
+    errors = np.broadcast_to(np.nan, values.shape)
+    if error is not None:
+        errors = error.variable.set_dims(dict(data.sizes)).transpose(*data.dims).values.reshape(values.shape)
+        if (errors[np.isfinite(values)] < 0).any():
+            raise InputError(
+                f"the observations of {data.name!r} have a negative error; give a standard deviation"
+            )
+        values[~np.isfinite(errors)] = np.nan
+
+    stamps = files.valid_times(data)
+    if stamps is None:
+        return template, None, None, values, errors
+    if set(stamps.dims) <= set(timed):
+        flat = (
+            stamps.variable.set_dims({dim: data.sizes[dim] for dim in timed}).transpose(*timed).values.ravel()
+        )
+        times, first = np.unique(flat, return_index=True)
+        if len(times) < len(flat) and timed == ["time"]:
+            raise InputError(
+                f"the observations of {data.name!r} repeat a time; keep one of each, or pass a table"
+            )
+        return (
+            (template, times, None, values, errors)
+            if np.array_equal(times, flat)
+            else (template, times, None, values[first], errors[first])
+        )
+    flat = stamps.variable.set_dims(dict(template.sizes)).transpose(*template.dims).values.ravel()
+    known = np.asarray(xr.Variable("row", flat).notnull())
+    row_time = np.full(len(flat), -1)
+    times, row_time[known] = np.unique(flat[known], return_inverse=True)
+    return template.drop_vars("time", errors="ignore"), times, row_time, values, errors
+
+
+def _located(operator: sparse.csr_array, space: Space) -> tuple[Integers, Floats, float]:
+    """Each row's heaviest element and its centre, and the furthest that any row reaches from its centre."""
+    geometry, counts = space.geometry, np.diff(operator.indptr)
+    row = np.repeat(np.arange(len(counts)), counts)
+    element = np.full(len(counts), -1)
+    heaviest = operator.data == np.repeat(
+        np.maximum.reduceat(operator.data, operator.indptr[:-1][counts > 0]), counts[counts > 0]
+    )
+    element[row[heaviest]] = operator.indices[heaviest]
+    anchors, corners = (
+        geometry.points[element // space.shape[1]],
+        geometry.points[operator.indices // space.shape[1]],
+    )
+    offsets = geometry.offsets(anchors[row], corners) * operator.data[:, None]
+    points = anchors + np.stack([np.bincount(row, axis, len(counts)) for axis in offsets.T], axis=1)
+    if geometry.on_sphere:
+        points *= ratio(EARTH_RADIUS_KM, np.linalg.norm(points, axis=1, keepdims=True))
+    return element, geometry.at(points).points, float(geometry.distances(points[row], corners).max(initial=0))
+
+
+def _through_labels(
+    function: Operator, labels: Labels, templates: Mapping[Hashable, xr.DataArray], members: Floats
+) -> Floats:
+    seen: Any = function(labels.state(members))
+    rows = []
+    for name, template in templates.items():
+        part = seen
+        if isinstance(seen, xr.Dataset):
+            part = seen[next(iter(seen))] if len(seen) == len(templates) == 1 else seen.get(name)
+        if not isinstance(part, xr.DataArray) or set(part.dims) != {*template.dims, "member"}:
+            wanted = listed((*template.dims, "member"))
+            raise InputError(f"obs_operator must return {name!r} as a DataArray with the dimensions {wanted}")
+        try:
+            part = xr.align(part, template, join="right")[0]
+        except ValueError as error:
+            raise InputError(
+                f"what obs_operator returned does not match the observations: {error}"
+            ) from error
+        rows.append(part.transpose(*template.dims, "member").values.reshape(template.size, -1))
+    return np.concatenate(rows)

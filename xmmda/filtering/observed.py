@@ -1,0 +1,114 @@
+"""The observations of one time, as arrays, and how a forecast is seen by them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xmmda.filtering.links import linearised
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
+from xmmda.kernels.members import Ensemble
+from xmmda.regridding import without_missing
+
+LEAST_COVER = 0.5
+
+
+class Status(IntEnum):
+    used = 0
+    missing = 1
+    outside = 2
+    duplicate = 3
+    masked = 4
+    gross_error = 5
+    no_forecast = 6
+
+
+class Glimpse(NamedTuple):
+    """What a tile adds to H of the forecast: for some rows, the anomalies, the mean and the cover."""
+
+    rows: Integers
+    sums: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Each array has a row for each observation.
+
+    ``operator`` interpolates the flat state. It is H, unless there is a ``function``, in which case it
+    only says where the observations are. ``element`` is the value of the state that weighs most, or -1.
+    """
+
+    values: Floats
+    noise: Floats
+    status: Integers
+    operator: sparse.csr_array
+    element: Integers
+    points: Floats
+    rows: Integers
+    covariance: Floats | None = None
+    function: Callable[[Floats], Floats] | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def where(self, kept: Booleans) -> Observed:
+        if kept.all():
+            return self
+        rows = np.flatnonzero(kept)
+        changes: dict[str, Any] = {
+            entry.name: value[rows]
+            for entry in fields(self)
+            if isinstance(value := getattr(self, entry.name), np.ndarray | sparse.csr_array)
+        }
+        if self.covariance is not None:
+            changes["covariance"] = changes["covariance"][:, rows]
+        return replace(self, **changes)
+
+    @property
+    def noise_matrix(self) -> Floats:
+        return np.diag(self.noise) if self.covariance is None else self.covariance
+
+    def linear(self, forecast: Ensemble) -> sparse.csr_array:
+        """H as a matrix about this forecast."""
+        if self.function is not None:
+            return sparse.csr_array(linearised(self.function, forecast)[self.rows])
+        present = np.isfinite(forecast.mean.ravel())
+        return self.operator if present.all() else without_missing(self.operator, present, LEAST_COVER)
+
+    def matrix(self, forecast: Ensemble) -> Floats:
+        return np.asarray(self.linear(forecast).toarray())
+
+    def glimpse(self, tile: Ensemble, first_place: int = 0) -> Glimpse:
+        mean, operator, rows = tile.mean.reshape(-1, 1), self.operator, np.arange(len(self))
+        if len(mean) < operator.shape[1]:
+            start = first_place * tile.mean.shape[1]
+            operator = operator[:, start : start + len(mean)]
+            rows = np.flatnonzero(np.diff(operator.indptr))
+            operator = operator[rows]
+        present = np.isfinite(mean)
+        levels = operator @ np.hstack([np.where(present, mean, 0), present])
+        return Glimpse(rows, np.hstack([operator @ tile.anomalies.reshape(len(mean), -1), levels]))
+
+    def see(self, forecast: Ensemble) -> Ensemble:
+        """H of the forecast; absent where too little of it is there."""
+        if self.function is not None:
+            return Ensemble.of(self.function(forecast.members)[self.rows])
+        return _seen(self.glimpse(forecast).sums)
+
+    def see_tiles(self, glimpses: Sequence[Glimpse], kept: Booleans) -> Ensemble:
+        """The same for some rows, from the glimpses of all the tiles that they touch."""
+        sums, position = np.zeros((kept.sum(), glimpses[0].sums.shape[1])), np.cumsum(kept) - 1
+        for rows, part in glimpses:
+            sums[position[rows[kept[rows]]]] += part[kept[rows]]
+        return _seen(sums)
+
+
+def _seen(sums: Floats) -> Ensemble:
+    covered = sums[:, -1] >= LEAST_COVER
+    scale = ratio(1.0, sums[:, -1] * covered)
+    return Ensemble(np.where(covered, sums[:, -2] * scale, np.nan), sums[:, :-2] * scale[:, None])

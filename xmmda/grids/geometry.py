@@ -1,0 +1,149 @@
+"""Places as points in a Euclidean space, some of whose axes may be periodic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from xmmda.grids.axes import EARTH_RADIUS_KM
+from xmmda.kernels.arrays import Floats, Integers, ratio
+
+# Distances that agree to this share are ties, whatever rounding made of them.
+_TIE = 1e-5
+_ANCHORS = 200
+
+
+class Pairs(NamedTuple):
+    """Pairs of places, and the index of the nearest of ``Geometry.lags`` to each one's distance."""
+
+    first: Integers
+    second: Integers
+    lag: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """On the sphere, points are in km from its centre and distances are chords.
+
+    Chords keep every taper positive semidefinite, and know nothing of poles or the date line.
+    """
+
+    points: Floats
+    periods: Floats
+    on_sphere: bool = False
+    _neighbours: dict[int, tuple[Integers, Floats]] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def spherical(cls, latitude: Floats, longitude: Floats) -> Geometry:
+        phi, lam = np.radians(latitude, dtype=float), np.radians(longitude, dtype=float)
+        unit = np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
+        return cls(EARTH_RADIUS_KM * unit, np.zeros(3), on_sphere=True)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def at(self, points: Floats) -> Geometry:
+        """Other points in the same space."""
+        for axis in np.flatnonzero(self.periods):
+            points = points.copy()
+            # Twice, because a tiny negative number wraps to the period itself.
+            points[:, axis] = points[:, axis] % self.periods[axis] % self.periods[axis]
+        return Geometry(np.ascontiguousarray(points), self.periods, self.on_sphere)
+
+    def stretched(self, factors: Floats) -> Geometry:
+        if (factors == 1).all():
+            return self
+        return Geometry(self.points, self.periods * factors).at(self.points * factors)
+
+    def offsets(self, start: Floats, end: Floats) -> Floats:
+        """Vectors between points, the short way round."""
+        gaps = end - start
+        if self.periods.any():
+            gaps = gaps - self.periods * np.rint(ratio(gaps, self.periods))
+        return gaps
+
+    def distances(self, start: Floats, end: Floats) -> Floats:
+        gaps = self.offsets(start, end)
+        return np.asarray(np.sqrt(np.einsum("...k,...k->...", gaps, gaps)))
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        box = self.periods if self.periods.any() else None
+        return cKDTree(self.points, boxsize=box, balanced_tree=False, compact_nodes=False)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance to the nearest other place."""
+        sample = self.points[np.random.default_rng(0).integers(len(self), size=min(5 * len(self), 500))]
+        nearest = self.tree.query(sample, k=2)[0][:, 1]
+        apart = nearest[np.isfinite(nearest) & (nearest > 1e-9 * self.extent)]
+        return float(np.median(apart)) if len(apart) else max(self.extent, 1.0)
+
+    @cached_property
+    def extent(self) -> float:
+        """About the largest distance between two places."""
+        spans = np.array([np.ptp(axis) for axis in self.points.T])
+        return float(np.linalg.norm(np.where(self.periods > 0, np.minimum(spans, self.periods / 2), spans)))
+
+    @cached_property
+    def lags(self) -> Floats:
+        """Distances from the spacing to the extent, in steps of √2."""
+        steps = 1 + int(2 * np.log2(max(self.extent / self.spacing, 1)))
+        return self.spacing * np.sqrt(2) ** np.arange(steps)
+
+    @property
+    def dimensions(self) -> int:
+        return 2 if self.on_sphere else len(self.periods)
+
+    def neighbours(self, count: int) -> tuple[Integers, Floats]:
+        """Up to ``count`` other places nearest to each, padded with -1, and how near they are.
+
+        Nearness falls from 1 to 0 at the first place left out. Places tied with that one are left out
+        too, so that no direction is favoured.
+        """
+        if count not in self._neighbours:
+            distances, places = self.tree.query(self.points, k=count + 2)
+            reach = distances[:, -1:] * (1 - _TIE)
+            kept = (distances < reach) & (places != np.arange(len(self))[:, None])
+            nearness = 1 - ratio(np.where(kept, distances, 0), reach) ** 2
+            self._neighbours[count] = np.where(kept, places, -1)[:, :-1], (nearness * kept)[:, :-1]
+        return self._neighbours[count]
+
+    def halo(self, core: slice, count: int) -> Integers:
+        """The places that ``neighbours(count)`` needs to be right for ``core``, the core among them."""
+        needed = np.zeros(len(self) + 1, bool)
+        needed[self.tree.query(self.points[core], k=count + 2, workers=-1)[1]] = True
+        needed[core] = True
+        return np.flatnonzero(needed[:-1])
+
+    def pairs(self, among: Integers) -> Pairs:
+        """A fixed sample of pairs among some places, at every lag."""
+        rng = np.random.default_rng(0)
+        subset = self if len(among) == len(self) else self.at(self.points[among])
+        anchors = np.repeat(rng.permutation(len(among))[:_ANCHORS], len(self.lags))
+        directions = rng.standard_normal((len(anchors), len(self.periods)))
+        directions *= (np.resize(self.lags, len(anchors)) / np.linalg.norm(directions, axis=1))[:, None]
+        partners = subset.tree.query(subset.at(subset.points[anchors] + directions).points)[1]
+        apart = self.distances(subset.points[anchors], subset.points[partners])
+        kept = apart > 0
+        lag = np.clip(np.rint(2 * np.log2(apart[kept] / self.spacing)), 0, len(self.lags) - 1).astype(int)
+        return Pairs(among[anchors[kept]], among[partners[kept]], lag)
+
+    def thinned(self, spacing: float) -> tuple[Geometry, Integers]:
+        """The centres of the places in each box of side ``spacing``, and each place's box."""
+        cells = np.floor((self.points - self.points.min(axis=0)) / spacing + _TIE).astype(np.int64)
+        _, box = np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_inverse=True)
+        centres = np.stack([np.bincount(box, axis) for axis in self.points.T], axis=1)
+        return self.at(centres / np.bincount(box)[:, None]), box
+
+    def interpolation_from(self, knots: Geometry, reach: float) -> sparse.csr_array:
+        """Smooth weights (place, knot) over the knots within ``reach``, summing to one."""
+        near = self.tree.sparse_distance_matrix(knots.tree, reach, output_type="ndarray")
+        weights = (1 - (near["v"] / reach) ** 2) ** 2
+        weights = ratio(weights, np.bincount(near["i"], weights, len(self))[near["i"]])
+        return sparse.csr_array((weights, (near["i"], near["j"])), shape=(len(self), len(knots)))

@@ -1,0 +1,135 @@
+"""The ``radius`` option, resolved against a state's coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xmmda.exceptions import OptionError, listed
+from xmmda.grids.geometry import Geometry
+from xmmda.grids.space import Space
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.covariance import nearest_semidefinite, unit_diagonal
+from xmmda.kernels.letkf import Sites
+from xmmda.kernels.taper import taper_matrix
+
+Radius = float | Mapping[str, float | None] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Localisation:
+    """A horizontal taper, with a half-width for each (place, layer), times a taper between layers.
+
+    ``geometry`` is the state's with each axis multiplied by ``stretch``.
+    """
+
+    geometry: Geometry
+    stretch: Floats
+    half_widths: Floats
+    layer_taper: Floats
+
+    @classmethod
+    def of(cls, space: Space, radius: Radius, cross_variable: float) -> Localisation:
+        given = radius if isinstance(radius, Mapping) else {"horizontal": radius}
+        radii: dict[Hashable, float] = {
+            key: np.inf if value is None else value for key, value in given.items()
+        }
+        labels = _labelled_parts(space) if isinstance(radius, Mapping) else {}
+        layer_dims = {dim for field in space.fields for dim in field.layer_dims}
+        known = {"horizontal", *labels, *layer_dims}.union(*space.axes)
+        if unknown := set(radii) - known:
+            raise OptionError(f"radius names {listed(unknown)}; choose from {listed(sorted(known, key=str))}")
+
+        stretch, width = _horizontal(space, radii)
+        half_widths = np.full(space.shape, width)
+        named = [key for key in radii if key in labels and not any(key in axis for axis in space.axes)]
+        for key in named:
+            half_widths.ravel()[labels[key]] = radii[key]
+        if named:
+            # An infinite half-width cannot be averaged with a finite one; this one is as good.
+            half_widths = np.minimum(half_widths, 1e3 * max(space.geometry.extent, 1))
+        layer_taper = _layer_taper(
+            space, {dim: radii[dim] for dim in layer_dims & set(radii)}, cross_variable
+        )
+        return cls(space.geometry.stretched(stretch), stretch, half_widths, layer_taper)
+
+    def subset(self, places: Integers | slice, geometry: Geometry) -> Localisation:
+        """On some places, whose own geometry is given."""
+        return replace(self, geometry=geometry.stretched(self.stretch), half_widths=self.half_widths[places])
+
+    @property
+    def sites(self) -> Sites:
+        return Sites(self.geometry.points, self.half_widths)
+
+    @cached_property
+    def reach(self) -> float:
+        """The distance beyond which the taper is zero."""
+        return 2 * float(self.half_widths.max())
+
+    @cached_property
+    def is_off(self) -> bool:
+        everywhere = np.isinf(self.half_widths).all() or len(self.geometry) == 1
+        return bool(everywhere and (self.layer_taper == 1).all())
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The paper's ρ, over the flat state, made positive semidefinite if it is not."""
+        n_places, n_layers = self.half_widths.shape
+        points = np.repeat(self.geometry.points, n_layers, axis=0)
+        matrix = taper_matrix(points, self.half_widths.ravel(), self.geometry.periods)
+        matrix *= np.tile(self.layer_taper, (n_places, n_places))
+        # Only a taper that wraps far around a ring, or one of several widths, can be indefinite.
+        if self.is_off or not (self.geometry.periods.any() or np.ptp(np.nan_to_num(self.half_widths)) > 0):
+            return matrix
+        return unit_diagonal(nearest_semidefinite(matrix))
+
+
+def _horizontal(space: Space, radii: Mapping[Hashable, float]) -> tuple[Floats, float]:
+    """One half-width, and the stretch of each axis that makes it serve for all of them."""
+    widths = []
+    for names in space.axes:
+        given = {radii[name] for name in names if name in radii}
+        if len(given) > 1:
+            raise OptionError(
+                f"the radius is one distance for {listed(sorted(names, key=str))}; give one value"
+            )
+        widths.append(given.pop() if given else radii.get("horizontal", np.inf))
+    width = min(widths)
+    return (width / np.array(widths) if np.isfinite(width) else np.ones(len(widths))), width
+
+
+def _labelled_parts(space: Space) -> dict[Hashable, Integers]:
+    """The elements of each variable, and of each text label along a dimension (such as a scale's)."""
+    parts: dict[Hashable, Integers] = {}
+    for field in space.fields:
+        parts[field.name] = elements = space.elements(field)
+        for coordinate in field.template.coords.variables.values():
+            if coordinate.dtype.kind in "UO" and coordinate.dims != field.place_dims:
+                values = field.spread(coordinate, field.template.dims).astype(str)
+                for label in np.unique(values):
+                    parts[str(label)] = np.append(
+                        parts.get(str(label), elements[:0]), elements[values == label]
+                    )
+    return parts
+
+
+def _layer_taper(space: Space, radii: Mapping[Hashable, float], cross_variable: float) -> Floats:
+    variable = space.per_layer({field.name: i for i, field in enumerate(space.fields)}, 0)
+    matrix = np.where(variable[:, None] == variable, 1.0, cross_variable)
+    for dim, radius in radii.items():
+        heights = np.full(len(matrix), np.nan)
+        for field in space.fields:
+            if dim in field.layer_dims:
+                coordinate = field.template[dim].variable
+                if coordinate.dtype.kind not in "iuf":
+                    coordinate = coordinate.copy(data=np.arange(coordinate.size))
+                heights[field.layers] = field.spread(coordinate, field.layer_dims)
+        has = np.flatnonzero(np.isfinite(heights))
+        matrix[np.ix_(has, has)] *= taper_matrix(
+            heights[has, None], np.full(len(has), float(radius)), np.zeros(1)
+        )
+    # A variable without levels sees all of them, which can make the product indefinite.
+    return unit_diagonal(nearest_semidefinite(matrix)) if radii and len(space.fields) > 1 else matrix

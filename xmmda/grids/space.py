@@ -1,0 +1,237 @@
+"""A labelled state as one array of places by layers, and back.
+
+Places are the points of the horizontal grid, the ring or the list of stations. Layers are everything else
+that a place has: variables, levels, scales. A flat state vector runs over places, then layers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmmda.exceptions import InputError
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, is_vertical, latitude_longitude, period, state_dims
+from xmmda.grids.geometry import Geometry
+from xmmda.kernels.arrays import Floats, Integers
+
+Dims = tuple[Hashable, ...]
+
+_STATION_DIMS = ("station", "location", "site", "point")
+_NOT_STATE = (*FORECAST_DIMS, *ENSEMBLE_DIMS, "forecast_reference_time", "has_member", "source_model")
+_ROW_DIMS = ("lat", "latitude", "y", "rlat", "j", "south_north")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One variable's part of the state. ``template`` has its coordinates, place dimensions first."""
+
+    name: Hashable
+    template: xr.DataArray
+    place_dims: Dims
+    places: slice
+    layers: slice
+
+    @property
+    def layer_dims(self) -> Dims:
+        return self.template.dims[len(self.place_dims) :]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.places.stop - self.places.start, self.layers.stop - self.layers.start
+
+    def spread(self, values: xr.Variable, dims: Dims) -> Any:
+        """A coordinate's values, flat over some of the field's dimensions."""
+        sizes = {dim: self.template.sizes[dim] for dim in dims}
+        return values.set_dims(sizes).transpose(*dims).values.ravel()
+
+
+class Space:
+    """The layout of a Dataset's state. It does not depend on the order of variables or dimensions."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self.fields: list[Field] = []
+        groups: dict[Dims, slice] = {}
+        n_places = n_layers = 0
+        for name in sorted(data.data_vars, key=str):
+            template, place_dims = _template(data[name])
+            places = prod(template.sizes[dim] for dim in place_dims)
+            if not template.size:
+                raise InputError(f"{name!r} is empty, with sizes {dict(template.sizes)}; check the selection")
+            if place_dims not in groups:
+                groups[place_dims] = slice(n_places, n_places + places)
+                n_places += places
+            layers = slice(n_layers, n_layers + template.size // places)
+            self.fields.append(Field(name, template, place_dims, groups[place_dims], layers))
+            n_layers = layers.stop
+        self.shape = n_places, n_layers
+        self.size = n_places * n_layers
+        self.grids = list({field.place_dims: field for field in self.fields}.values())
+
+    def elements(self, field: Field) -> Integers:
+        """Where a field's values lie in the flat state, in the order of its template."""
+        places, layers = (np.arange(part.start, part.stop) for part in (field.places, field.layers))
+        return (places[:, None] * self.shape[1] + layers).ravel()
+
+    def is_same(self, other: Space) -> bool:
+        return len(self.fields) == len(other.fields) and all(
+            a.name == b.name
+            and a.template.sizes == b.template.sizes
+            and a.template.coords.equals(b.template.coords)
+            for a, b in zip(self.fields, other.fields, strict=True)
+        )
+
+    def pack(
+        self, data: xr.Dataset | Mapping[Hashable, xr.Variable], before: Dims = (), after: Dims = ()
+    ) -> Any:
+        """An array (*before, place, layer, *after), lazy if the data are."""
+        blocks = []
+        sizes = {dim: size for field in self.fields for dim, size in data[field.name].sizes.items()}
+        for field in self.fields:
+            values = data[field.name]
+            dims = (*before, *field.template.dims, *after)
+            variable = values.variable if isinstance(values, xr.DataArray) else values
+            if len(variable.dims) < len(dims):
+                variable = variable.set_dims(
+                    {dim: sizes.get(dim) or field.template.sizes[dim] for dim in dims}
+                )
+            array = variable.transpose(*dims).data
+            block = array.reshape(
+                *array.shape[: len(before)], *field.shape, *array.shape[len(dims) - len(after) :]
+            )
+            if field.shape[0] < self.shape[0]:
+                padding = [(0, 0)] * block.ndim
+                padding[len(before)] = field.places.start, self.shape[0] - field.places.stop
+                block = np.pad(block.astype(float), padding, constant_values=np.nan)
+            blocks.append(block)
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=len(before) + 1)
+
+    def unpack(self, array: Any, before: Dims = (), after: Dims = ()) -> dict[Hashable, xr.Variable]:
+        """The inverse of ``pack``."""
+        variables = {}
+        for field in self.fields:
+            block = array[(*[slice(None)] * len(before), field.places, field.layers)]
+            shape = *array.shape[: len(before)], *field.template.shape, *array.shape[len(before) + 2 :]
+            variables[field.name] = xr.Variable((*before, *field.template.dims, *after), block.reshape(shape))
+        return variables
+
+    @cached_property
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        return {name: c for field in self.fields for name, c in field.template.coords.variables.items()}
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        parts = [_geometry(field) for field in sorted(self.grids, key=lambda field: field.places.start)]
+        main = max(parts, key=len)
+        if len(parts) == 1:
+            return main
+        # A variable that has no position in the main grid's space is put out of reach of it.
+        shapes = [
+            len(part.periods) == len(main.periods) and part.on_sphere == main.on_sphere for part in parts
+        ]
+        return main.at(
+            np.concatenate(
+                [
+                    part.points if alike else np.tile(main.points[0] + 3 * main.extent, (len(part), 1))
+                    for part, alike in zip(parts, shapes, strict=True)
+                ]
+            )
+        )
+
+    @cached_property
+    def axes(self) -> list[set[Hashable]]:
+        """For each axis of the geometry, the names that a radius may call it by."""
+        field = max(self.grids, key=lambda field: field.shape[0])
+        if sphere := _sphere(field.template):
+            return [{*field.place_dims, *(coordinate.name for coordinate in sphere)}] * 3
+        return [{c.name, *c.dims[:1]} for c in _positions(field.template, field.place_dims)] or [set()]
+
+    def element_labels(self) -> dict[Hashable, Any]:
+        """The variable and the coordinates of each value of the flat state."""
+        tables = [
+            pd.DataFrame(
+                {"variable": str(field.name)}
+                | {
+                    n: field.spread(c, field.template.dims)
+                    for n, c in field.template.coords.variables.items()
+                },
+                index=self.elements(field),
+            )
+            for field in self.fields
+        ]
+        return {
+            name: column.to_numpy() for name, column in pd.concat(tables).reindex(range(self.size)).items()
+        }
+
+    def per_layer(self, values: Mapping[Hashable, float], default: float) -> Floats:
+        """Values given by variable, one for each layer."""
+        return np.concatenate([np.full(f.shape[1], values.get(f.name, default), float) for f in self.fields])
+
+
+def _template(data: xr.DataArray) -> tuple[xr.DataArray, Dims]:
+    dims = state_dims(data)
+    coords = {
+        name: coordinate
+        for name, coordinate in data.coords.variables.items()
+        if set(coordinate.dims) <= set(dims) and name not in _NOT_STATE
+    }
+    blank = np.broadcast_to(np.float64(0), [data.sizes[dim] for dim in dims])
+    template = xr.DataArray(blank, coords, dims, data.name, data.attrs).copy(deep=False)
+    for coordinate in template.coords.variables.values():
+        coordinate.load()
+    place_dims = _place_dims(template)
+    return template.transpose(*place_dims, *sorted(set(dims) - set(place_dims), key=str)), place_dims
+
+
+def _sphere(template: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    sphere = latitude_longitude(template)
+    return sphere if sphere and (sphere[0].dims or sphere[1].dims) else None
+
+
+def _place_dims(template: xr.DataArray) -> Dims:
+    """The horizontal dimensions, rows first."""
+    rows: Sequence[Hashable] = ()
+    if sphere := _sphere(template):
+        dims = {*sphere[0].dims, *sphere[1].dims}
+        rows = sphere[0].dims if sphere[0].ndim == 1 else ()
+    else:
+        numeric = {dim for dim in template.dims if template[dim].dtype.kind in "iuf"}
+        dims = {dim for dim in numeric if dim != "scale" and not is_vertical(template[dim])}
+        dims |= {dim for dim in template.dims if dim in _STATION_DIMS}
+        dims |= {dim for c in template.coords.values() if period(c) for dim in c.dims}
+        dims = dims or numeric
+    return tuple(
+        sorted(dims, key=lambda d: (d not in rows, str(d).lower() not in _ROW_DIMS, d == "scale", str(d)))
+    )
+
+
+def _positions(template: xr.DataArray, place_dims: Dims) -> list[xr.DataArray]:
+    """One coordinate for each axis. A periodic auxiliary coordinate stands for all of its dimensions."""
+    chosen = [c for name, c in template.coords.items() if period(c) and c.dims and name not in template.dims]
+    covered = {dim for coordinate in chosen for dim in coordinate.dims}
+    for dim in place_dims:
+        if dim not in covered:
+            counted = xr.DataArray(np.arange(template.sizes[dim]), dims=[dim], name=dim)
+            chosen.append(template[dim] if template[dim].dtype.kind in "iuf" else counted)
+    return chosen
+
+
+def _geometry(field: Field) -> Geometry:
+    sphere = _sphere(field.template)
+    coordinates = sphere or _positions(field.template, field.place_dims)
+    columns = [field.spread(c.variable, field.place_dims).astype(float) for c in coordinates]
+    for coordinate, column in zip(coordinates, columns, strict=True):
+        if not np.isfinite(column).all():
+            raise InputError(
+                f"the coordinate {coordinate.name!r} has missing values; fill them or drop those points"
+            )
+    if sphere:
+        return Geometry.spherical(*columns)
+    points = np.stack(columns or [np.zeros(1)], axis=1)
+    return Geometry(points, np.array([period(c) or 0.0 for c in coordinates] or [0.0])).at(points)

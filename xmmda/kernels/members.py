@@ -1,0 +1,149 @@
+"""Ensembles as a mean and anomalies, members last: absent members, resizing and bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Where the ensemble is absent, its mean is NaN and its anomalies are zero."""
+
+    mean: Floats
+    anomalies: Floats
+
+    @classmethod
+    def of(cls, members: Floats) -> Ensemble:
+        """Absent members are stood in for, keeping the mean and covariance of those present."""
+        anomalies = np.array(members, dtype=float, order="C")
+        mean = np.einsum("...k->...", anomalies) / anomalies.shape[-1]
+        gaps = ~np.isfinite(mean)
+        if not gaps.any():
+            anomalies -= mean[..., None]
+            return cls(mean, anomalies)
+        incomplete = anomalies[gaps]
+        anomalies -= np.where(gaps, 0, mean)[..., None]
+        mean[gaps], anomalies[gaps] = _stand_in(incomplete)
+        return cls(mean, anomalies)
+
+    @property
+    def size(self) -> int:
+        return int(self.anomalies.shape[-1])
+
+    @property
+    def members(self) -> Floats:
+        return self.mean[..., None] + self.anomalies
+
+    @cached_property
+    def variance(self) -> Floats:
+        return np.asarray(np.einsum("...k,...k->...", self.anomalies, self.anomalies) / max(self.size - 1, 1))
+
+    def inflated(self, factor: Floats | float) -> Ensemble:
+        """With the covariance multiplied by ``factor``."""
+        return Ensemble(self.mean, self.anomalies * np.sqrt(factor)[..., None])
+
+    def with_variance(self, variance: Floats) -> Ensemble:
+        return self.inflated(ratio(variance, self.variance))
+
+    def centred(self) -> Ensemble:
+        return Ensemble(self.mean, self.anomalies - self.anomalies.mean(axis=-1, keepdims=True))
+
+    def selected(self, columns: Integers) -> Ensemble:
+        """Some of the members, moved and scaled to the mean and spread of all."""
+        return Ensemble(self.mean, self.anomalies[..., columns]).centred().with_variance(self.variance)
+
+    def redrawn(self, size: int, rng: np.random.Generator) -> Ensemble:
+        """Random mixtures of the members with the same mean and spread.
+
+        The whole covariance is kept unless the ensemble shrinks.
+        """
+        mixing = _centred_polar(rng.standard_normal((self.size, size)))
+        anomalies = (self.anomalies.reshape(-1, self.size) @ mixing).reshape(*self.mean.shape, size)
+        return Ensemble(self.mean, anomalies).with_variance(self.variance)
+
+
+def _centred_polar(mixing: Floats) -> Floats:
+    """The nearest map that is an isometry between the two spaces of anomalies."""
+    mixing = mixing - mixing.mean(axis=0)
+    left, _, right = np.linalg.svd(mixing - mixing.mean(axis=1, keepdims=True), full_matrices=False)
+    rank = min(mixing.shape) - 1
+    return np.asarray(left[:, :rank] @ right[:rank])
+
+
+def _stand_in(rows: Floats) -> tuple[Floats, Floats]:
+    """Means and anomalies of rows with gaps, which near-copies of the present members fill."""
+    present = np.isfinite(rows)
+    counts, size = present.sum(axis=1), rows.shape[1]
+    mean = ratio(np.where(present, rows, 0).sum(axis=1), counts.astype(float), np.nan)
+    anomalies = np.zeros_like(rows)
+    spread = np.flatnonzero(counts > 1)
+    if not len(spread):
+        return mean, anomalies
+    packed = np.packbits(present[spread], axis=1)
+    _, kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    for alike in np.split(spread[np.argsort(kinds)], np.cumsum(np.bincount(kinds))[:-1]):
+        here, count = present[alike[0]], counts[alike[0]]
+        source = np.where(here, np.cumsum(here) - 1, (np.cumsum(~here) - 1) % count)
+        mixing = _centred_polar(np.eye(count)[:, source]) * np.sqrt((size - 1) / (count - 1))
+        anomalies[alike] = (rows[alike][:, here] - mean[alike, None]) @ mixing
+    return mean, anomalies
+
+
+def within_bounds(members: Floats, low: Floats, high: Floats) -> Floats:
+    """Clip the members, shifting them first so that clipping leaves their mean where it was."""
+    low, high = (np.broadcast_to(bound, members.shape[:-1]) for bound in (low, high))
+    crossing = (members.min(axis=-1) < low) | (members.max(axis=-1) > high)
+    bounded = members.copy()
+    bounded[crossing] = _shift_and_clip(members[crossing], low[crossing], high[crossing])
+    return bounded
+
+
+@compiled
+def _shift_and_clip(rows: Floats, low: Floats, high: Floats) -> Floats:
+    for i in range(len(rows)):
+        row, target = rows[i], rows[i].mean()
+        if not low[i] < target < high[i]:
+            row[:] = min(max(target, low[i]), high[i])
+            continue
+        # The clipped mean rises with the shift, and these two shifts bracket the answer.
+        below, above = target - row.max(), target - row.min()
+        for _ in range(50):
+            shift, total = (below + above) / 2, 0.0
+            for value in row:
+                total += min(max(value + shift, low[i]), high[i])
+            below, above = (shift, above) if total < target * len(row) else (below, shift)
+        for k in range(len(row)):
+            row[k] = min(max(row[k] + below, low[i]), high[i])
+    return rows
+
+
+@compiled
+def absurd_values(members: Floats) -> Booleans:
+    """Mark, in each row, a lowest or highest value that no spread could explain.
+
+    It must lie thirty times the range of the others beyond them, and a quarter of their size. Rain and
+    the like pile up at zero under a long tail, so there a high value must be a million times larger.
+    """
+    absurd = np.zeros(members.shape, np.bool_)
+    for i in range(len(members)):
+        lowest = low = np.inf
+        highest = high = -np.inf
+        count = 0
+        for value in members[i]:
+            if np.isfinite(value):
+                count += 1
+                low, lowest = min(low, max(lowest, value)), min(lowest, value)
+                high, highest = max(high, min(highest, value)), max(highest, value)
+        margin = max(30 * (high - low), 0.25 * max(abs(low), abs(high)))
+        if count < 7 or (low == high and max(low - lowest, highest - high) < 900):
+            continue
+        ceiling = 1e6 * max(high, 1.0) if 0 <= low <= high - low else high + margin
+        if lowest < low - margin or highest > ceiling:
+            for k in range(members.shape[1]):
+                absurd[i, k] = members[i, k] < low - margin or members[i, k] > ceiling
+    return absurd

@@ -1,0 +1,47 @@
+"""Distances, and the Gaspari-Cohn taper."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xmmda.kernels.arrays import Floats, compiled
+
+
+@compiled
+def gaspari_cohn(z: float) -> float:
+    """Equation 4.10 of Gaspari and Cohn (1999), at ``z`` half-widths."""
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    # The factored form cannot round below zero.
+    far = (2 - z) ** 4 * (z * z + 2 * z - 0.5) / (12 * max(z, 1.0))
+    return near if z <= 1 else (far if z < 2 else 0.0)
+
+
+@compiled
+def taper(distance: float, width_a: float, width_b: float) -> float:
+    """The taper between two points that each have their own half-width (Paciorek's construction)."""
+    if width_a == width_b:
+        return gaspari_cohn(distance / width_a)
+    width = np.sqrt((width_a**2 + width_b**2) / 2)
+    return float(np.sqrt(width_a * width_b) / width * gaspari_cohn(distance / width))
+
+
+@compiled
+def distance(a: Floats, i: int, b: Floats, j: int, periods: Floats) -> float:
+    """From ``a[i]`` to ``b[j]``, the short way round each axis that has a positive period."""
+    total = 0.0
+    for axis in range(len(periods)):
+        gap = abs(a[i, axis] - b[j, axis])
+        if periods[axis] > 0:
+            gap = min(gap, abs(periods[axis] - gap))
+        total += gap * gap
+    return float(np.sqrt(total))
+
+
+@compiled
+def taper_matrix(points: Floats, half_widths: Floats, periods: Floats) -> Floats:
+    """The taper between every two points."""
+    matrix = np.empty((len(points), len(points)))
+    for i in range(len(points)):
+        for j in range(len(points)):
+            matrix[i, j] = taper(distance(points, i, points, j, periods), half_widths[i], half_widths[j])
+    return matrix
