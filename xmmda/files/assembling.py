@@ -13,7 +13,7 @@ from xmmda.files.dialects import MEMBER_NAMES, as_floats, recognise
 from xmmda.files.joining import join_times
 from xmmda.files.labels import as_text
 from xmmda.files.same_grid import on_grid_of
-from xmmda.files.stacking import stack_models
+from xmmda.files.stacking import in_order_of, stack_models
 from xmmda.files.variables import (
     VariableChoice,
     choose,
@@ -177,7 +177,7 @@ def ensembles(models: Mapping[str, Labelled] | Ensemble, *, variable: VariableCh
     --------
     >>> forecast = xmmda.ensembles({"ecmwf": ecmwf, "ukmo": ukmo})  # doctest: +SKIP
     """
-    given: Mapping[Any, Labelled]
+    given: Mapping[Any, Any]
     if isinstance(models, xr.DataTree):
         given = _children(models)
     elif isinstance(models, xr.DataArray | xr.Dataset):
@@ -186,11 +186,14 @@ def ensembles(models: Mapping[str, Labelled] | Ensemble, *, variable: VariableCh
         given = {str(name): data for name, data in models.items()}
     else:
         raise InputError(f"models must be a mapping such as {{name: ensemble}}, not {type(models).__name__}")
-    parts, same_grid = assemble([(n, recognise(_as_dataset(data))) for n, data in given.items()], variable)
+    named = [(name, recognise(_as_dataset(data))) for name, data in given.items()]
+    parts, same_grid = assemble(named, variable)
     warn_of_offsets(parts)
     if not same_grid:
         return as_tree(parts)
     stacked = stack_models(parts)
+    if None in given:
+        stacked = in_order_of(stacked, named[0][1])
     if all(isinstance(data, xr.DataArray) for data in given.values()):
         return _as_array(stacked, list(given.values()))
     return stacked

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda._version import __version__
-from xmmda.files.calendars import calendar_of
+from xmmda.files.calendars import as_seconds, calendar_of
 from xmmda.files.dialects import POINTERS
 from xmmda.files.standard_names import CANONICAL_UNITS
 from xmmda.files.times import START
@@ -25,7 +25,16 @@ from xmmda.grids.axes import is_vertical, latitude_longitude
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "xmmda_format_version"
 _SET_ASIDE = "original_"
-_RESTORED = ("standard_name", "units")
+_RESTORED = ("standard_name", "units", "bounds")
+# CF has no dimensionless time. UDUNITS reads these units in either case, whereas xarray decodes only a
+# lower-case "since", so a model's own time stays the plain numbers that its observations have.
+_MODEL_TIME = {
+    "standard_name": "time",
+    "units": "days SINCE 1970-01-01",
+    "calendar": "proleptic_gregorian",
+    "units_metadata": "leap_seconds: none",
+    "comment": "plain numbers in the model's own unit of time; the units and calendar are nominal",
+}
 # These tell how an input was stored, or what range its values had.
 _STALE = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "valid_range"),
@@ -70,6 +79,8 @@ def _mend_units(variable: xr.Variable) -> None:
     canonical = CANONICAL_UNITS.get(name) if modifier in ("", "standard_error") else None
     if canonical is None or not (unit or parse_units("1")).is_convertible(parse_units(canonical)):
         _set_aside(attrs, "standard_name")
+    elif unit is None:
+        attrs["units"] = "1"
     if unit is not None and re.search(r"\bK\b", unit.definition):
         on_scale = unit.is_convertible(parse_units("K")) and not modifier and "anomaly" not in name
         known = "on_scale" if "standard_name" in attrs else "unknown"
@@ -78,12 +89,24 @@ def _mend_units(variable: xr.Variable) -> None:
         attrs.pop("units_metadata", None)
 
 
+def _encloses(bounds: xr.Variable, centres: xr.Variable) -> bool:
+    """Whether each point lies between its bounds, which on some ocean grids it does not near the pole."""
+    if bounds.dims[:-1] != centres.dims:
+        return False
+    offsets = as_seconds(bounds.values) - as_seconds(centres.values)[..., None]
+    if str(centres.attrs.get("units")).endswith("east") and centres.ndim > 1:
+        offsets = (offsets + 180) % 360 - 180
+    return not np.any((offsets.min(axis=-1) > 1e-4) | (offsets.max(axis=-1) < -1e-4))
+
+
 def _mend_pointers(variable: xr.Variable, data: xr.Dataset) -> None:
     attrs = variable.attrs
     for key in (*POINTERS, "ancillary_variables"):
         names = [word for word in str(attrs.get(key, "")).split() if not word.endswith(":")]
         if not all(name in data.variables for name in names):
             del attrs[key]
+    if "bounds" in attrs and not _encloses(data.variables[attrs["bounds"]], variable):
+        _set_aside(attrs, "bounds")
     methods = re.sub(r"\s*\(.*?\)", "", str(attrs.get("cell_methods", "")))
     axes = set(re.findall(r"(\w+):", methods))
     scalars = {name for name, coordinate in data.coords.variables.items() if coordinate.ndim == 0}
@@ -117,6 +140,10 @@ def _describe_axes(data: xr.Dataset) -> None:
         attrs |= {"standard_name": name, "units": units, "axis": axis}
         if coordinate.name not in data.dims:
             del attrs["axis"]
+    time = data.variables.get("time")
+    if time is not None and time.dims == ("time",) and time.dtype.kind in "iuf":
+        _set_aside(time.attrs, "units")
+        time.attrs |= _MODEL_TIME
     if "member" in data.coords:
         data.variables["member"].attrs |= {"standard_name": "realization", "units": "1"}
     for label, variable in data.coords.variables.items():
@@ -127,6 +154,8 @@ def _describe_axes(data: xr.Dataset) -> None:
             downward = is_pressure or "depth" in f"{label} {attrs.get('standard_name')}"
             if is_pressure:
                 attrs.setdefault("standard_name", "air_pressure")
+            elif label in ("height", "depth", "altitude") and label in data.dims and "units" in attrs:
+                attrs.setdefault("standard_name", label)
             if "units" in attrs:
                 attrs.setdefault("positive", "down" if downward else "up")
             else:
@@ -140,12 +169,13 @@ def follow_conventions(data: xr.Dataset, title: str) -> xr.Dataset:
     for variable in data.variables.values():
         pointers = {key: variable.encoding[key] for key in POINTERS if key in variable.encoding}
         variable.attrs, variable.encoding = _storable(pointers | variable.attrs), {}
+    for variable in data.variables.values():
+        _mend_pointers(variable, data)
     bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
     for name, variable in data.variables.items():
         if name in bounds:
             variable.attrs = {}
             continue
-        _mend_pointers(variable, data)
         if variable.dtype.kind == "m" or (variable.dtype.kind in "MO" and calendar_of(variable.values)):
             _describe_times(name, variable)
         else:
@@ -163,6 +193,8 @@ def restore_metadata(data: xr.Dataset) -> xr.Dataset:
     """Put back the names and units that were set aside when xmmda wrote a file."""
     if VERSION_ATTRIBUTE in data.attrs:
         for variable in data.variables.values():
+            if variable.attrs.get("units") == _MODEL_TIME["units"]:
+                variable.attrs = {k: v for k, v in variable.attrs.items() if k not in _MODEL_TIME}
             for key in _RESTORED:
                 if _SET_ASIDE + key in variable.attrs:
                     variable.attrs[key] = variable.attrs.pop(_SET_ASIDE + key)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import InputError, listed
-from xmmda.files.labels import as_text, is_text
+from xmmda.files.labels import as_text, is_text, restore_labels
 from xmmda.files.time_axes import name_time_axes
 from xmmda.files.time_units import decode_times
 
@@ -107,7 +107,7 @@ def _name_ensemble_axes(data: xr.Dataset) -> xr.Dataset:
 
 def recognise(data: xr.Dataset) -> xr.Dataset:
     """Give times, models and members their canonical names. The fields' values are not touched."""
-    data = _decode_text(_separate_fields(decode_times(data)))
+    data = _decode_text(_separate_fields(decode_times(restore_labels(data))))
     return _fix_grid_in_time(name_time_axes(_name_ensemble_axes(data)))
 
 

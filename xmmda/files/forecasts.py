@@ -11,7 +11,7 @@ import xarray as xr
 from xmmda.files.assembling import as_tree, assemble
 from xmmda.files.chunking import CHUNK_BYTES, Chunks
 from xmmda.files.reading import naming
-from xmmda.files.sources import Paths, expand, open_files
+from xmmda.files.sources import Paths, are_pieces, as_sources, expand, open_files
 from xmmda.files.stacking import stack_models
 from xmmda.files.variables import VariableChoice, fields, warn_of_offsets
 from xmmda.grids.axes import FORECAST_DIMS
@@ -37,22 +37,20 @@ def beside_forecasts(data: xr.Dataset) -> list[str]:
     ]
 
 
-def _name_after(source: Paths) -> str:
-    path = Path(source if not isinstance(source, list | tuple) else source[0])  # type: ignore[arg-type]
-    if path.exists():
-        return path.stem
-    stem = re.sub(r"\[.*?\]|[*?]", "", path.stem).strip("_-. ")
-    return stem or path.absolute().parent.name
-
-
-def _name_sources(sources: Paths) -> list[tuple[str, Paths]]:
-    """Each path is a model. Files of the same name are told apart by their folders."""
-    items = list(sources) if isinstance(sources, list | tuple) else [sources]
-    expand(items)
-    names = [_name_after(item) for item in items]
+def _name_sources(sources: Paths) -> list[tuple[str, list[Path]]]:
+    """Each file is a model, unless a pattern matches the pieces of one. Folders tell namesakes apart."""
+    found: list[tuple[str, Path, list[Path]]] = []
+    for source in as_sources(sources):
+        paths, pattern = expand(source), Path(source)
+        if len(paths) > 1 and are_pieces(paths):
+            name = re.sub(r"\[.*?\]|[*?]", "", pattern.stem).strip("_-. ")
+            found.append((name or pattern.absolute().parent.name, pattern, paths))
+        else:
+            found += [(path.stem, path, [path]) for path in paths]
+    names = [name for name, _, _ in found]
     return [
-        (name if names.count(name) == 1 else f"{Path(item).absolute().parent.name}-{name}", item)
-        for name, item in zip(names, items, strict=True)
+        (name if names.count(name) == 1 else f"{place.absolute().parent.name}-{name}", paths)
+        for name, place, paths in found
     ]
 
 
@@ -60,13 +58,16 @@ def open_models(
     sources: Mapping[str, Paths] | Paths, variable: VariableChoice, chunks: Chunks
 ) -> tuple[dict[str, xr.Dataset], bool]:
     """Each model in the files, and whether they share a grid."""
-    named = list(sources.items()) if isinstance(sources, Mapping) else _name_sources(sources)
+    if isinstance(sources, Mapping):
+        named = [(str(name), expand(source)) for name, source in sources.items()]
+    else:
+        named = _name_sources(sources)
     opened: list[tuple[str | None, xr.Dataset]] = []
-    for name, source in named:
-        data = open_files(expand(source), chunks, lambda data: data.drop_vars(beside_forecasts(data)))
+    for name, paths in named:
+        data = open_files(paths, chunks, lambda data: data.drop_vars(beside_forecasts(data)))
         keeps_its_name = "model" in data.dims and not isinstance(sources, Mapping)
-        opened.append((None if keeps_its_name else str(name), data))
-    with naming(", ".join(str(expand(source)[0]) for _, source in named)):
+        opened.append((None if keeps_its_name else name, data))
+    with naming(", ".join(str(paths[0]) for _, paths in named)):
         return assemble(opened, variable)
 
 
@@ -78,9 +79,10 @@ def open_ensembles(
     Parameters
     ----------
     sources
-        A mapping from each model's name to its path, glob pattern or list of paths; or a list of paths
-        or patterns, each a model named after its file; or one such path or pattern. A model may have
-        one file for each member, time or variable, and a file may hold several models.
+        A mapping from each model's name to its path, glob pattern or list of paths, with one file for
+        each member, time or variable if need be. Or paths and patterns without names: each file is
+        then a model named after it, but the files of a pattern are one model if no two of them hold
+        the same member at the same time. A file may hold several models.
     variable
         The variable or variables to keep, or a mapping from model to them where their names differ.
     chunks

@@ -19,7 +19,7 @@ def _rank(data: xr.Dataset) -> dict[Hashable, int]:
     """Time first, then what CF has no axis for, then the vertical, then the horizontal."""
     rank: dict[Hashable, int] = {"time": -3, "init": -2, "lead": -1}
     for dim in [dim for dim in data.dims if dim in data.coords and dim not in rank]:
-        rank[dim] = 2 if is_vertical(data[dim]) else {"Y": 3, "X": 4}.get(data[dim].attrs.get("axis"), 1)
+        rank[dim] = 2 if is_vertical(data[dim]) else {"Y": 3, "X": 4}.get(data[dim].attrs.get("axis", ""), 1)
     rank |= {"model": 0, "member": 0}
     horizontal = [dim for coordinate in latitude_longitude(data) or () for dim in coordinate.dims]
     for i, dim in enumerate(dict.fromkeys(horizontal)):
@@ -30,11 +30,13 @@ def _rank(data: xr.Dataset) -> dict[Hashable, int]:
 
 def arrange(data: xr.Dataset) -> xr.Dataset:
     """Reorder each field's dimensions, and note on it what they were."""
+    if "member" not in data.coords and not {"member", "time"} & set(data.dims):
+        return data
     original = {name: data.variables[name].dims for name in data.data_vars}
     if "member" in data.dims or "member" in data.coords:
         if has_one_series(data) and "time" not in data.coords and {"init", "lead"} & set(data.dims):
             by_time = index_by_valid_time(data)
-            if np.all(np.diff(as_seconds(by_time["time"].values)) > 0):
+            if by_time["time"].dtype.kind in "MO" and np.all(np.diff(as_seconds(by_time["time"].values)) > 0):
                 data = by_time
         if max(len(data.variables[name].dims) for name in original) > _CDO_DIMS:
             data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and d not in ("time", "member")])
@@ -45,6 +47,7 @@ def arrange(data: xr.Dataset) -> xr.Dataset:
         variable = variable.transpose(*sorted(variable.dims, key=lambda dim: rank.get(dim, 1))).copy(
             deep=False
         )
+        variable.attrs.pop(_ORIGINAL_DIMS, None)
         if variable.dims != dims:
             variable.attrs[_ORIGINAL_DIMS] = " ".join(map(str, dims))
         arranged[name] = variable

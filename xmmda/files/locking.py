@@ -23,6 +23,10 @@ class _LibraryLock:
         if not self._owner.acquire(blocking):
             return False
         if self._depth == 0:
+            # Garbage collection asks without blocking, perhaps while this very thread holds xarray's lock.
+            if not blocking and NETCDF4_PYTHON_LOCK.locked():  # type: ignore[attr-defined]
+                self._owner.release()
+                return False
             try:
                 NETCDF4_PYTHON_LOCK.acquire()
             except BaseException:

@@ -13,7 +13,7 @@ from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
 from xmmda.files.chunking import Chunks
 from xmmda.files.dialects import as_floats, recognise
 from xmmda.files.forecasts import beside_forecasts
-from xmmda.files.ragged import unpack_ragged
+from xmmda.files.ragged import as_rows, unpack_ragged
 from xmmda.files.reading import file_format, naming
 from xmmda.files.sources import Paths, expand, open_files
 from xmmda.files.tables import read_table
@@ -78,10 +78,7 @@ def _complete(obs: xr.Dataset) -> xr.Dataset:
         if not has_one_series(obs):
             raise InputError("the observations have several starts and leads; index them by 'time'")
         obs = index_by_valid_time(obs).drop_vars(["init", "lead"])
-    if "time" in obs.coords and obs["time"].ndim == 1 and obs["time"].dims[0] not in ("time", "observation"):
-        rows = obs["time"].dims[0]
-        if "observation" not in obs.variables and all(v.dims == (rows,) for v in fields(obs).values()):
-            obs = obs.rename_dims({rows: "observation"})
+    obs = as_rows(obs)
     if not obs.data_vars:
         raise InputError(f"there is no numeric field among {listed(obs.variables)}; give observed values")
     obs = as_floats(obs)
@@ -95,11 +92,8 @@ def _complete(obs: xr.Dataset) -> xr.Dataset:
 def standardise_observations(obs: Labelled) -> xr.Dataset:
     """Observations in memory as a Dataset with canonical times and NaN for what is missing."""
     if isinstance(obs, xr.DataArray):
-        obs = (
-            obs.to_dataset(name="observation" if obs.name is None else obs.name)
-            if ("observation" not in obs.dims or obs.name not in (None, "observation"))
-            else obs.to_dataset(name="observed")
-        )
+        name = "observation" if obs.name is None else obs.name
+        obs = obs.to_dataset(name="observed" if name in obs.dims or name in obs.coords else name)
     if not isinstance(obs, xr.Dataset):
         raise InputError(
             f"observations must be a DataArray or Dataset, not {type(obs).__name__}; "

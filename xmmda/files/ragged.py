@@ -7,6 +7,8 @@ import xarray as xr
 
 from xmmda.exceptions import InputError
 
+ROWS = "observation"
+
 
 def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
     """Repeat what is stored once for each station or profile along the observations that it owns."""
@@ -26,3 +28,16 @@ def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
             data = data.set_coords([n for n in data.data_vars if data.variables[n].dims == (owners,)])
             data = data.isel({owners: xr.Variable(rows, index)})
     return data
+
+
+def as_rows(data: xr.Dataset) -> xr.Dataset:
+    """Observations that each have a time of their own, along the one dimension ``observation``."""
+    dims = data["time"].dims if "time" in data.coords else ()
+    if dims in ((), ("time",), (ROWS,)) or any(set(v.dims) != set(dims) for v in data.data_vars.values()):
+        return data
+    data = data.rename_vars({ROWS: "observed"}) if ROWS in data.variables else data
+    if len(dims) == 1:
+        return data.drop_indexes(list(data.xindexes)).rename_dims({dims[0]: ROWS})
+    rows = data.stack({ROWS: dims}, create_index=False)
+    # Short series are padded with places that have no time.
+    return rows.isel({ROWS: rows["time"].notnull().values})

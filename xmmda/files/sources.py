@@ -5,8 +5,10 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,14 +30,22 @@ def _natural(path: str) -> list[str | int]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
 
 
+def as_sources(sources: Paths) -> list[PathLike]:
+    """One path or several, as a list."""
+    several = isinstance(sources, Iterable) and not isinstance(sources, str | xr.DataArray | xr.Dataset)
+    items: list[Any] = list(sources) if several else [sources]  # type: ignore[arg-type]
+    for item in items:
+        if not isinstance(item, str | os.PathLike):
+            raise InputError(f"expected a path, not {type(item).__name__}; pass data to xmmda.ensembles")
+    if not items:
+        raise InputError("no files were given; name at least one")
+    return items
+
+
 def expand(sources: Paths) -> list[Path]:
     """The files that paths and patterns name, with member 2 before member 10."""
     paths = []
-    for source in sources if isinstance(sources, list | tuple) else [sources]:
-        if not isinstance(source, str | os.PathLike):
-            raise InputError(
-                f"expected a path, not {type(source).__name__}; pass xarray objects to xmmda.ensembles"
-            )
+    for source in as_sources(sources):
         path = Path(source).expanduser()
         if re.search(r"[*?[]", str(path)) and not path.exists():
             matches = sorted(glob.glob(str(path), recursive=True), key=_natural)  # noqa: PTH207
@@ -44,8 +54,6 @@ def expand(sources: Paths) -> list[Path]:
             paths += [Path(match) for match in matches]
         else:
             paths.append(path)
-    if not paths:
-        raise InputError("no files were given; name at least one")
     return paths
 
 
@@ -53,7 +61,25 @@ def _position(data: xr.Dataset, dim: str) -> tuple[object, ...]:
     if dim not in data.coords:
         return ()
     values = np.ravel(data.variables[dim].values)
-    return tuple(as_seconds(values) if dim in FORECAST_DIMS else values)
+    return tuple(np.unique(as_seconds(values)) if dim in (*FORECAST_DIMS, START) else values)
+
+
+def are_pieces(paths: list[Path]) -> bool:
+    """Whether no two files hold the same member at the same time, as the files of one model do not."""
+    seen: set[tuple[object, ...]] = set()
+    for path in paths:
+        with open_lazily(path) as raw, naming(path):
+            data = recognise(raw)
+            dims = (
+                "member",
+                *FORECAST_DIMS,
+                *([START] if START in data.coords and not data[START].ndim else []),
+            )
+            held = set(product(*(_position(data, d) or (None,) for d in dims)))
+        if seen & held:
+            return False
+        seen |= held
+    return True
 
 
 def _group(parts: list[xr.Dataset], dim: str) -> list[list[xr.Dataset]]:

@@ -16,9 +16,11 @@ def _padded(variable: xr.Variable, members: int) -> xr.Variable:
     lacking = members - variable.sizes.get("member", members)
     if lacking == 0:
         return variable
-    if is_text(variable):
-        return as_text(variable).pad(member=(0, lacking), constant_values="", keep_attrs=True)
-    return variable.pad(member=(0, lacking), keep_attrs=True)
+    fill: dict[str, Any] = {"constant_values": ""} if is_text(variable) else {}
+    padded: xr.Variable = (as_text(variable) if fill else variable).pad(
+        {"member": (0, lacking)}, keep_attrs=True, **fill
+    )
+    return padded
 
 
 def _stack_field(versions: list[xr.Variable | None], members: int) -> xr.Variable:
@@ -36,7 +38,7 @@ def _stack_field(versions: list[xr.Variable | None], members: int) -> xr.Variabl
         layers.append(variable)
     sample = next(layer for layer in layers if layer is not None)
     filled = [xr.full_like(sample, np.nan) if layer is None else layer for layer in layers]
-    stacked = xr.Variable.concat(filled, "model")
+    stacked: xr.Variable = xr.Variable.concat(filled, "model")
     stacked.attrs, stacked.encoding = dict(present[0].attrs), {}
     for key in ("standard_name", "long_name"):
         stated = [variable.attrs[key] for variable in present if key in variable.attrs]
@@ -57,7 +59,8 @@ def _stack_coordinate(versions: list[xr.Variable | None], members: int) -> xr.Va
         return None
     if all(first.equals(other) for other in present[1:]):
         return first
-    return xr.Variable.concat([_padded(variable, members) for variable in present], "model")
+    stacked: xr.Variable = xr.Variable.concat([_padded(variable, members) for variable in present], "model")
+    return stacked
 
 
 def stack_models(models: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -78,3 +81,15 @@ def stack_models(models: dict[str, xr.Dataset]) -> xr.Dataset:
         coords["has_member"] = (("model", "member"), np.arange(members) < counts[:, None])
     attrs = {key: value for data in reversed(parts) for key, value in data.attrs.items()}
     return xr.Dataset(variables, coords, attrs)
+
+
+def in_order_of(stacked: xr.Dataset, original: xr.Dataset) -> xr.Dataset:
+    """Put ``model`` back where it was in the one object that held all the models."""
+    ordered = {}
+    for name, variable in fields(stacked).items():
+        dims = list(original.variables[name].dims) if name in original.data_vars else []
+        if "model" in dims:
+            if "member" not in dims:
+                dims.insert(dims.index("model") + 1, "member")
+            ordered[name] = variable.transpose(*dims)
+    return stacked.assign(ordered)

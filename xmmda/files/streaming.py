@@ -15,11 +15,11 @@ Region = tuple[slice, ...]
 
 
 def _blocks(arrays: Sequence[Any], targets: Sequence[Any]) -> Iterator[tuple[Any, Any, Region]]:
-    import dask
     from dask.array.core import slices_from_chunks
+    from dask.base import optimize
 
     # Optimised together, so that work which the variables share is done once.
-    for array, target in zip(dask.optimize(*arrays), targets, strict=True):  # type: ignore[attr-defined]
+    for array, target in zip(optimize(*arrays), targets, strict=True):
         blocks = array.to_delayed(optimize_graph=False).ravel()
         for block, region in zip(blocks, slices_from_chunks(array.chunks), strict=True):
             yield block, target, region

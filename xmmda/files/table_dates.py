@@ -58,13 +58,14 @@ def _instant(text: str) -> np.datetime64:
     return np.datetime64(stamp + pd.Timedelta(days=past_midnight), "us")
 
 
-def read_times(column: Column, dayfirst: bool | None, decimal: str) -> NDArray[Any]:
+def read_times(column: Column, dayfirst: bool | None, decimal: str, *, on_earth: bool) -> NDArray[Any]:
     """The cells as dates in UTC, or as numbers if that is what they are."""
     cells = [cell for cell in dict.fromkeys(column.cells) if cell.lower() not in MISSING]
     if all(is_number(cell) and not _COMPACT.fullmatch(cell) and cell.count(".") < 2 for cell in cells):
         numbers = read_numbers(column, decimal)
         low, high = _SPREADSHEET_DAYS
-        if column.name.lower() != "time" and cells and low < np.nanmin(numbers) <= np.nanmax(numbers) < high:
+        is_date = (on_earth or column.name == "date") and " since " not in str(column.units)
+        if is_date and cells and low < np.nanmin(numbers) <= np.nanmax(numbers) < high:
             raise column.complaint(cells[0], "looks like a spreadsheet's day count; format it as YYYY-MM-DD")
         return numbers
     dayfirst = _day_is_first(column, cells) if dayfirst is None else dayfirst

@@ -109,7 +109,9 @@ def _angle(cell: str, decimal: str) -> float:
     if parts is None:
         return _number(cell, decimal)
     before, sign, degrees, minutes, seconds, after = parts.groups()
-    size = sum(float((p or "0").replace(",", ".")) / 60**i for i, p in enumerate((degrees, minutes, seconds)))
+    size: float = sum(
+        float((p or "0").replace(",", ".")) / 60**i for i, p in enumerate((degrees, minutes, seconds))
+    )
     return -size if sign == "-" or (before or after or "").upper() in ("S", "W") else size
 
 

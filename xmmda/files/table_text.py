@@ -42,7 +42,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     encoding = encoding or _marked_encoding(raw)
     if encoding is None and b"\0" in raw:
         raise FileError(
-            f"{path}: is not NetCDF, Zarr, GRIB or a text table; save a spreadsheet as CSV, and unpack an archive"
+            f"{path}: has NUL bytes but is not NetCDF or GRIB; save a spreadsheet as CSV, or unpack it"
         )
     try:
         text = raw.decode(encoding or "utf-8")
@@ -53,11 +53,13 @@ def read_text(path: Path, encoding: str | None) -> str:
         if encoding is not None:
             raise FileError(f"{path}: line {line} is not {encoding} text; give the right encoding=") from None
         warnings.warn(
-            f"{path}: line {line} is not UTF-8, so the file is read as cp1252; give encoding= if names look wrong",
+            f"{path}: line {line} is not UTF-8, so cp1252 is assumed; give encoding= if names look wrong",
             XmmdaWarning,
             stacklevel=4,
         )
-        text = raw.decode("cp1252", errors="replace")
+        # Byte by byte, as a file that is mostly UTF-8 may have had a line added in a legacy editor.
+        legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+        text = raw.decode("utf-8", "surrogateescape").translate(legacy)
     return text.translate(_INVISIBLE)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
+from xmmda.files.ragged import ROWS
 from xmmda.files.reading import naming
 from xmmda.files.table_dates import read_times
 from xmmda.files.table_numbers import MISSING, Column, decimal_mark, is_number, read_numbers
@@ -20,7 +21,6 @@ from xmmda.files.table_text import Row, read_text, split_rows
 from xmmda.files.time_units import decode_times
 from xmmda.files.units import parse_units
 
-ROWS = "observation"
 _HEADINGS = {
     "time": ("time", "datetime", "date_time", "timestamp", "valid_time", "valid", "time_utc", "obs_time"),
     "date": ("date", "valid_date", "obs_date"),
@@ -70,16 +70,27 @@ def _find_header(rows: list[Row]) -> int:
     return best
 
 
+def _is_footer(cells: list[str], header: list[str]) -> bool:
+    is_note = _width(header) > 2 and _width(cells) == 1 and bool(re.search(r"[^\W\d].* ", cells[0]))
+    return is_note or cells[0].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average")
+
+
 def _columns(rows: list[Row], path: Path) -> list[Column]:
     first = _find_header(rows)
     header = rows[first][1]
-    body = [(n, cells) for n, cells in rows[first + 1 :] if cells != header and not cells[0].startswith("# ")]
+    body = [
+        (n, cells)
+        for n, cells in rows[first + 1 :]
+        if cells != header and not cells[0].startswith(("# ", "```"))
+    ]
     units: list[str] = []
     if len(body) > 1 and not any(re.match(r"[+-]?\d[\d.,]", cell) or cell.isdigit() for cell in body[0][1]):
         units = body.pop(0)[1]
-    while body and _width(header) > 2 and _width(body[-1][1]) == 1 and " " in body[-1][1][0]:
+    while body and _is_footer(body[-1][1], header):
         line, cells = body.pop()
-        warnings.warn(f"{path}: line {line}, {cells[0]!r}, is read as a note", XmmdaWarning, stacklevel=4)
+        warnings.warn(
+            f"{path}: line {line}, {cells[0]!r}, is left out as a note or a total", XmmdaWarning, stacklevel=4
+        )
     if not body:
         raise InputError("there are headings but no rows; give at least one observation")
     for line, cells in body:
@@ -94,7 +105,7 @@ def _columns(rows: list[Row], path: Path) -> list[Column]:
         cells = [cells[i] if i < len(cells) else "" for _, cells in body]
         # A first column without a heading holds the row numbers of pandas or R.
         if name or (i > 0 and any(cells)):
-            below = units[i].strip("()[]") if i < len(units) else ""
+            below = units[i].strip("()[]").removeprefix("-") if i < len(units) else ""
             columns.append(Column(name, cells, lines, stated or below or None))
     names = [column.name for column in columns]
     if "" in names or len(set(names)) < len(names):
@@ -169,7 +180,7 @@ def read_table(path: Path, *, dayfirst: bool | None, decimal: str | None, encodi
         decimal = decimal or decimal_mark((c for c in columns.values() if c.name != "station"), delimiter)
         coords, variables = {}, {}
         if time is not None:
-            times = read_times(time, dayfirst, decimal)
+            times = read_times(time, dayfirst, decimal, on_earth="lat" in columns)
             counted = times.dtype.kind == "f" and " since " in str(time.units)
             coords["time"] = xr.Variable(ROWS, times, _stated_units(time) if counted else {})
         for name, column in columns.items():

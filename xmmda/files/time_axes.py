@@ -122,13 +122,16 @@ def name_time_axes(data: xr.Dataset) -> xr.Dataset:
             return data if valid is None else _give_name(data, valid, "time", as_index=False)
         if data.sizes[start] > 1:
             raise InputError(
-                f"there are dimensions for both the start, {str(start)!r}, and the valid time, {str(valid)!r}; "
+                f"both the start, {str(start)!r}, and the valid time, {str(valid)!r}, are dimensions; "
                 "index the forecasts by 'init' and 'lead', or select one start"
             )
         data = data.isel({start: 0})
-    if start is not None and start != "init":
+    if start is not None and (start != "init" or valid in data.dims):
         data = _give_name(data, start, START, as_index=False)
     if valid is not None:
+        # CF allows no second name that differs only in case.
+        twins = [name for name in ("Time", "TIME") if name != valid and name in data.coords]
+        data = data.drop_vars(twins) if twins else data
         data = _give_name(data, valid, "time", as_index=_indexes_forecasts(data, valid))
     return data
 

@@ -46,7 +46,11 @@ def _over_forecast_dims(times: xr.Variable, coords: Any, name: str) -> xr.DataAr
 def valid_times(forecast: Labelled | xr.DataTree) -> xr.DataArray | None:
     """The time at which each forecast is valid, over the forecast dimensions; None if it has no times."""
     coords = _coords(forecast)
-    if "init" not in coords or "lead" not in coords:
+    if (
+        "init" not in coords
+        or "lead" not in coords
+        or ("time" in coords and coords["time"].dims == ("time",))
+    ):
         return _over_forecast_dims(coords["time"].variable, coords, "time") if "time" in coords else None
     init, lead = (coords[name].variable.to_base_variable() for name in ("init", "lead"))
     sizes = {**init.sizes, **lead.sizes}
@@ -112,7 +116,7 @@ def _stamps_months(dates: Dates) -> bool:
     in_place = np.all(day == 1) or np.all((day >= 14) & (day <= 17)) or np.all(day == length)
     stamps = np.unique(_by_date(dates)[np.isfinite(dates.day)])
     # Several days of a single month are a daily series.
-    return bool(in_place) and (stamps.size < 2 or np.ptp(stamps) > 27 * DAY)
+    return bool(in_place and (stamps.size < 2 or np.ptp(stamps) > 27 * DAY))
 
 
 def _by_date(dates: Dates) -> NDArray[np.float64]:
@@ -134,15 +138,14 @@ def find_times(valid: NDArray[Any], observed: NDArray[Any], names: tuple[str, st
     wanted, known = take_apart(valid), take_apart(observed)
     several = max(np.unique(wanted.month).size, known.month.size) > 1 or calendars[0] != calendars[1]
     one_a_month = np.unique(known.month).size == known.month.size
-    if several and one_a_month and _stamps_months(wanted) and _stamps_months(known):
-        # Hours apart on the same day are different instants, not two ways to stamp a month.
-        same_month = _nearest(wanted.month, known.month, 0.0)
-        if calendars[0] != calendars[1] or not np.all((wanted.day == 1) & np.all(known.day == 1)):
-            return same_month
+    # Hours apart on the first of the month are different instants, not two ways to stamp it.
+    stamped_apart = calendars[0] != calendars[1] or np.any(wanted.day > 1) or np.any(known.day > 1)
+    if several and one_a_month and stamped_apart and _stamps_months(wanted) and _stamps_months(known):
+        return _nearest(wanted.month, known.month, 0.0)
     if calendars[0] != calendars[1] and "360_day" in calendars:
         raise InputError(
-            f"the calendars of {names[0]} ({calendars[0]!r}) and of {names[1]} ({calendars[1]!r}) have no one "
-            "way to pair their days; convert one with xarray's convert_calendar, or use monthly means"
+            f"the calendars of {names[0]} ({calendars[0]!r}) and of {names[1]} ({calendars[1]!r}) have no "
+            "one way to pair their days; convert one with xarray's convert_calendar, or use monthly means"
         )
     return _nearest(_by_date(wanted), _by_date(known), 0.5)
 
@@ -156,7 +159,7 @@ def match_times(valid: ArrayLike, observed: ArrayLike) -> NDArray[np.intp]:
     index = find_times(valid, observed, ("the forecasts", "the observations"))
     if not np.any(index >= 0):
         raise InputError(
-            f"the forecasts ({show_range(valid)}) and the observations ({show_range(observed)}) have no time "
-            "in common; give observations at the forecasts' valid times"
+            f"the forecasts ({show_range(valid)}) and the observations ({show_range(observed)}) have no "
+            "time in common; give observations at the forecasts' valid times"
         )
     return index

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
+from xmmda.files.standard_names import CANONICAL_UNITS
 from xmmda.files.units import convert, units_of
-from xmmda.grids.axes import ENSEMBLE_DIMS
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS
 
 Names = str | Sequence[str]
 VariableChoice = Names | Mapping[str, Names] | None
@@ -38,7 +39,8 @@ def pair_names(
         (name,), (match,) = own, known
         pairs[name] = match
         meanings = [own[name].attrs.get("standard_name"), known[match].attrs.get("standard_name")]
-        if all(meanings):
+        # A misspelt standard name is no evidence that they differ.
+        if all(meaning in CANONICAL_UNITS for meaning in meanings):
             warnings.warn(
                 f"{str(name)!r} ({meanings[0]}) of {owner} is taken to be {str(match)!r} ({meanings[1]}), "
                 "as each is the only variable; give them one name if that is right",
@@ -158,8 +160,8 @@ def warn_of_offsets(models: dict[str, xr.Dataset]) -> None:
 
 
 def demote_shared_variables(data: xr.Dataset) -> xr.Dataset:
-    """Variables that do not vary by model or member beside ones that do, such as a mask, are coordinates."""
-    for dim in ENSEMBLE_DIMS:
+    """Variables that lack a model, member or time axis that others have, such as a mask, are coordinates."""
+    for dim in ENSEMBLE_DIMS + FORECAST_DIMS:
         shared = [name for name, variable in fields(data).items() if dim not in variable.dims]
         if 0 < len(shared) < len(data.data_vars):
             data = data.set_coords(shared)

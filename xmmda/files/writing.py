@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -10,18 +11,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xmmda.exceptions import FileError, InputError
+from xmmda.exceptions import FileError, InputError, listed
 from xmmda.files.atomic import atomic_path
-from xmmda.files.calendars import as_seconds, calendar_of
+from xmmda.files.calendars import as_seconds
 from xmmda.files.conventions import follow_conventions
 from xmmda.files.labels import as_text, encode_labels, is_text
 from xmmda.files.layout import arrange
 from xmmda.files.locking import NETCDF_LOCK
 from xmmda.files.reading import PathLike, require_extra
 from xmmda.files.streaming import files_read_by, stream
+from xmmda.files.variables import fields
 from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
 _STORED_CHUNK_VALUES = 2**18
+_RECORD_DIMS = ("time", "init")
 
 
 class _Transfers:
@@ -79,7 +82,8 @@ def _time_encoding(variable: xr.Variable, bounds: xr.Variable | None) -> dict[st
     unit = next((u for u, n in (("days", 86400), ("hours", 3600)) if np.all(known % n == 0)), "seconds")
     if variable.dtype.kind == "m":
         return {"units": unit, "dtype": "float64"}
-    calendar = "proleptic_gregorian" if variable.dtype.kind == "M" else calendar_of(variable.values)
+    calendars = (time.calendar for time in variable.values.flat if hasattr(time, "calendar"))
+    calendar = "proleptic_gregorian" if variable.dtype.kind == "M" else next(calendars)
     return {"units": f"{unit} since 1970-01-01", "calendar": calendar, "dtype": "float64"}
 
 
@@ -99,7 +103,7 @@ def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
             variable.encoding = _time_encoding(variable, bounds) | variable.encoding
             if bounds is not None:
                 bounds.encoding = dict(variable.encoding)
-        elif name in data.data_vars and variable.ndim and variable.size and (zarr or "time" in variable.dims):
+        elif variable.ndim and variable.size and (zarr or set(_RECORD_DIMS) & set(variable.dims)):
             variable.encoding = {"chunks" if zarr else "chunksizes": _stored_chunks(variable)}
         if name in data.coords and (name in data.dims or not variable.isnull().any()):
             variable.encoding["_FillValue"] = None
@@ -109,18 +113,18 @@ def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
     for variable in attached.values():
         variable.encoding |= {"coordinates": None, "_FillValue": None}
     # As coordinates, xarray would list them in a global attribute that CF does not have.
-    return data.reset_coords(list(attached))
+    unlinked = [variable.attrs.get("original_bounds") for variable in data.variables.values()]
+    return data.reset_coords([name for name in data.coords if name in attached or name in unlinked])
 
 
 @contextmanager
 def _netcdf(data: xr.Dataset, path: Path, transfers: _Transfers) -> Iterator[None]:
+    unlimited = [dim for dim in _RECORD_DIMS if dim in data.dims][:1]
     with NETCDF_LOCK:
         store = xr.backends.NetCDF4DataStore.open(path, mode="w", lock=NETCDF_LOCK)
     try:
         with NETCDF_LOCK, _as_os_error():
-            data.dump_to_store(
-                store, writer=transfers, unlimited_dims=["time"] if "time" in data.dims else []
-            )
+            data.dump_to_store(store, writer=transfers, unlimited_dims=unlimited)
         yield
     except BaseException:
         with NETCDF_LOCK, suppress(RuntimeError, OSError):
@@ -158,29 +162,54 @@ def _refuse_inputs(targets: Iterable[Path], inputs: Iterable[PathLike]) -> None:
             raise FileError(f"{target}: is also an input, which writing would destroy; choose another path")
 
 
-def write(
-    data: Labelled, path: PathLike, *, per_member: bool = False, inputs: Iterable[PathLike] = ()
-) -> list[Path]:
-    """Write CF-1.11 NetCDF, or Zarr if the path ends in ``.zarr``, and return the paths written.
-
-    With ``per_member``, ``out.nc`` becomes ``out_000.nc``, ``out_001.nc`` and so on. An existing file is
-    replaced only once the new one is whole, and never if it is among ``inputs`` or the data are read from it.
-    """
+def _writable(data: Labelled) -> xr.Dataset:
+    """A Dataset in which whatever is not in Dask is in memory."""
     if isinstance(data, xr.DataArray):
         settings = {key: value for key, value in data.attrs.items() if str(key).startswith("mmda_")}
         data = data.to_dataset(name="forecast" if data.name is None else data.name).assign_attrs(settings)
+    stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
+    data = data.reset_index(stacked) if stacked else data
+    slashed = [name for name in (*data.variables, *data.dims) if "/" in str(name)]
+    if slashed:
+        raise InputError(f"NetCDF and Zarr allow no slash in the name {listed(slashed)}; rename it")
+    # What xarray has left on disk cannot be read while the lock for writing is held.
+    for name, variable in fields(data).items():
+        if variable.dtype.kind not in "biuf":
+            data = data.assign({name: variable.compute()})
+        elif variable.chunks is None and not variable._in_memory:
+            data = data.assign({name: variable.chunk("auto")})
+    return data.assign_coords(
+        {n: c.compute() for n, c in data.coords.variables.items() if n not in data.xindexes}
+    )
+
+
+def _by_model(tree: xr.DataTree, path: Path) -> dict[Path, xr.Dataset]:
+    parts = {
+        path.with_stem(path.stem + "_" + re.sub(r"[^\w-]", "_", name)): _writable(child.to_dataset())
+        for name, child in tree.children.items()
+    }
+    if not parts or len({str(name).lower() for name in parts}) < len(tree.children):
+        raise InputError(f"the models {listed(tree.children)} do not give distinct file names; rename them")
+    return parts
+
+
+def write(
+    data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = False, inputs: Iterable[PathLike] = ()
+) -> list[Path]:
+    """Write CF-1.11 NetCDF, or Zarr if the path ends in ``.zarr``, and return the paths written.
+
+    With ``per_member``, ``out.nc`` becomes ``out_000.nc``, ``out_001.nc`` and so on, and a DataTree gives
+    ``out_NAME.nc`` for each model. An existing file is replaced only once the new one is whole, and never
+    if it is among ``inputs`` or the data are still read from it.
+    """
     target = Path(path).expanduser()
     zarr = target.suffix == ".zarr"
     if zarr:
         require_extra(target, "zarr", "zarr")
-    # What xarray has left on disk cannot be read while the lock for writing is held.
-    unread = [n for n in data.data_vars if data[n].chunks is None and not data.variables[n]._in_memory]
-    data = data.assign({name: data.variables[name].chunk("auto") for name in unread})
-    data = data.assign_coords(
-        {n: c.compute() for n, c in data.coords.variables.items() if n not in data.xindexes}
-    )
-    parts = _by_member(data, target) if per_member else {target: data}
-    lazy = [variable.data for variable in data.variables.values() if variable.chunks is not None]
+    parts = _by_model(data, target) if isinstance(data, xr.DataTree) else {target: _writable(data)}
+    lazy = [v.data for part in parts.values() for v in part.variables.values() if v.chunks is not None]
+    if per_member:
+        parts = {name: one for stem, part in parts.items() for name, one in _by_member(part, stem).items()}
     _refuse_inputs(parts, [*inputs, *files_read_by(lazy)])
     transfers = _Transfers()
     # Every file is closed before the first is renamed.
