@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class _Estimate(NamedTuple):
 
 def _flat(ensemble: Ensemble) -> tuple[Floats, Floats]:
     """Absent values become zeros without spread, which no update moves."""
-    return np.nan_to_num(ensemble.mean.ravel()), ensemble.anomalies.reshape(-1, ensemble.size)
+    return np.where(np.isnan(ensemble.mean), 0, ensemble.mean).ravel(), ensemble.anomalies.reshape(-1, ensemble.size)
 
 
 def _seen(operator: Floats | None, values: Floats) -> Floats:
@@ -59,7 +60,7 @@ class DenseSolver:
             projected = sample_covariance(seen.anomalies)
         else:
             operator = observed.matrix(forecast)
-            covariance = self.localisation.matrix * sample_covariance(anomalies) if static is None else static
+            covariance = self.localisation.matrix * forecast.covariance if static is None else static
             cross = covariance @ operator.T
             projected = operator @ cross
         gain, root_gain = gains(cross, projected, observed.noise_matrix)
@@ -97,11 +98,11 @@ class DenseSolver:
         """A model's ``P``: static if there is one, else its members', localised."""
         ensemble = prior.ensembles[m]
         if prior.errors.static_covariance is None:
-            return self._taper * sample_covariance(_flat(ensemble)[1])
+            return self._taper * ensemble.covariance
         present = np.isfinite(ensemble.mean.ravel())
         return np.asarray(prior.errors.static_covariance[m] * np.outer(present, present))
 
-    @property
+    @cached_property
     def _taper(self) -> Floats:
         pointwise = self.plan.options.weighting == "pointwise"
         return np.eye(self.plan.space.size) if pointwise else self.localisation.matrix

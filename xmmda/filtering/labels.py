@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmmda.exceptions import InputError
@@ -88,13 +89,12 @@ class Labels:
                 np.broadcast_to(0.0, members.shape), coords={"member": np.arange(size)}
             )
         template = self._templates[size]
-        variables = self.space.unpack(members, (), ("member",))
-        arrays = {
-            name: variable.transpose(*(template if self.is_array else template[name]).dims).data.astype(
-                self.variables[name][2], order="C"
-            )
-            for name, variable in variables.items()
-        }
+        arrays = {}
+        for field in self.space.fields:
+            dims, _, dtype, _ = self.variables[field.name]
+            ours = (*field.dims, "member")
+            block = members[field.places, field.layers].reshape(*field.template.shape, size)
+            arrays[field.name] = block.transpose([ours.index(d) for d in dims if d in ours]).astype(dtype, order="C")
         if isinstance(template, xr.DataArray):
             return template.copy(deep=False, data=arrays.popitem()[1])
         return template.copy(data=arrays)
@@ -111,12 +111,13 @@ class Labels:
                 f"it returned {type(state).__name__}; return a labelled ensemble with the same variables"
             )
         for field in fields:
-            sizes = dict(variables[field.name].sizes)
-            if sizes.pop("member", None) is None or sizes != dict(field.template.sizes):
-                raise InputError(
-                    f"it returned the sizes {dict(variables[field.name].sizes)}; "
-                    f"return 'member' and {dict(field.template.sizes)}"
-                )
+            sizes = dict(zip(variables[field.name].dims, variables[field.name].shape, strict=True))
+            if sizes.pop("member", None) is None or sizes != field.sizes:
+                raise InputError(f"it returned the sizes {dict(state.sizes)}; return 'member' and {field.sizes}")
+        returned = state.coords.variables
+        for dim, index in self._indexes.items():
+            if dim in returned and not _same_order(returned[dim].to_index(), index):
+                raise InputError(f"it returned {dim!r} in another order; keep that of the initial ensemble")
         return np.asarray(self.space.pack(variables, (), ("member",)))
 
     @cached_property
@@ -134,6 +135,10 @@ class Labels:
         return self.coords.drop_vars(timed)
 
     @cached_property
+    def _indexes(self) -> dict[Hashable, pd.Index]:
+        return {name: c.to_index() for name, c in self.space.coords.items() if c.dims == (name,)}
+
+    @cached_property
     def _templates(self) -> dict[int, Labelled]:
         return {}
 
@@ -141,3 +146,8 @@ class Labels:
 def _links(variable: xr.DataArray) -> dict[str, Any]:
     """The encoding worth keeping; packing and chunk sizes would be wrong for new values."""
     return {key: variable.encoding[key] for key in ("grid_mapping",) if key in variable.encoding}
+
+
+def _same_order(returned: pd.Index, expected: pd.Index) -> bool:
+    """Only the same labels in another order are refused; rounding them is no change."""
+    return bool(returned.equals(expected) or not returned.sort_values().equals(expected.sort_values()))

@@ -38,9 +38,17 @@ class Field:
     places: slice
     layers: slice
 
+    @cached_property
+    def dims(self) -> Dims:
+        return self.template.dims
+
+    @cached_property
+    def sizes(self) -> dict[Hashable, int]:
+        return dict(self.template.sizes)
+
     @property
     def layer_dims(self) -> Dims:
-        return self.template.dims[len(self.place_dims) :]
+        return self.dims[len(self.place_dims) :]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,19 +100,14 @@ class Space:
     ) -> Any:
         """An array (*before, place, layer, *after), lazy if the data are."""
         blocks = []
-        sizes = {dim: size for field in self.fields for dim, size in data[field.name].sizes.items()}
         for field in self.fields:
-            values = data[field.name]
-            dims = (*before, *field.template.dims, *after)
+            values, dims = data[field.name], (*before, *field.dims, *after)
             variable = values.variable if isinstance(values, xr.DataArray) else values
-            if len(variable.dims) < len(dims):
-                variable = variable.set_dims(
-                    {dim: sizes.get(dim) or field.template.sizes[dim] for dim in dims}
-                )
-            array = variable.transpose(*dims).data
-            block = array.reshape(
-                *array.shape[: len(before)], *field.shape, *array.shape[len(dims) - len(after) :]
-            )
+            if variable.ndim < len(dims):
+                sizes = {dim: size for other in self.fields for dim, size in data[other.name].sizes.items()}
+                variable = variable.set_dims({dim: sizes[dim] for dim in dims})
+            array = variable.data.transpose([variable.dims.index(dim) for dim in dims])
+            block = array.reshape(*array.shape[: len(before)], *field.shape, *array.shape[len(dims) - len(after) :])
             if field.shape[0] < self.shape[0]:
                 padding = [(0, 0)] * block.ndim
                 padding[len(before)] = field.places.start, self.shape[0] - field.places.stop
@@ -118,7 +121,7 @@ class Space:
         for field in self.fields:
             block = array[(*[slice(None)] * len(before), field.places, field.layers)]
             shape = *array.shape[: len(before)], *field.template.shape, *array.shape[len(before) + 2 :]
-            variables[field.name] = xr.Variable((*before, *field.template.dims, *after), block.reshape(shape))
+            variables[field.name] = xr.Variable((*before, *field.dims, *after), block.reshape(shape))
         return variables
 
     @cached_property
@@ -158,7 +161,7 @@ class Space:
             pd.DataFrame(
                 {"variable": str(field.name)}
                 | {
-                    n: field.spread(c, field.template.dims)
+                    n: field.spread(c, field.dims)
                     for n, c in field.template.coords.variables.items()
                 },
                 index=self.elements(field),

@@ -55,6 +55,9 @@ def single_threaded_blas() -> Iterator[None]:
 
 def ratio(numerator: Floats | float, denominator: Floats, otherwise: float = 0.0) -> Floats:
     """Divide where the denominator is positive."""
+    positive = denominator > 0
+    if positive.all():
+        return numerator / denominator
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
-    np.divide(numerator, denominator, out=out, where=denominator > 0)
+    np.divide(numerator, denominator, out=out, where=positive)
     return out

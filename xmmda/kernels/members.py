@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
+from xmmda.kernels.covariance import sample_covariance
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Ensemble:
     @cached_property
     def variance(self) -> Floats:
         return np.asarray(np.einsum("...k,...k->...", self.anomalies, self.anomalies) / max(self.size - 1, 1))
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the flat state, for small ones."""
+        return sample_covariance(self.anomalies.reshape(-1, self.size))
 
     def inflated(self, factor: Floats | float) -> Ensemble:
         """With the covariance multiplied by ``factor``."""
