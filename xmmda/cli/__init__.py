@@ -1,0 +1,5 @@
+"""The ``xmmda`` command."""
+
+from xmmda.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,149 @@
+"""The commands. Each imports what it needs when it runs, which keeps ``--help`` quick."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from xmmda._version import __version__
+from xmmda.cli.console import Program, printable
+from xmmda.cli.flags import FILTER, FORECASTS, OBSERVATIONS, TABLES, Command, Section
+
+_FILE = click.Path(path_type=Path, readable=False)
+_FOLDER = click.Path(path_type=Path, file_okay=False)
+_ABOUT_FORECASTS = (
+    "FORECAST is PATH, for a model named after its file, or NAME=PATH. PATH may be a quoted pattern, "
+    "for a model with a file for each member or time."
+)
+_FORECAST = click.Argument(["forecast"], nargs=-1, required=True)
+_PER_MEMBER = click.option("--per-member", is_flag=True, help="Write OUT_000.nc, OUT_001.nc and so on.")
+_FILTERING = (
+    _FORECAST,
+    click.Option(["-o", "--output"], type=_FILE, required=True, help="NetCDF, or Zarr if it ends in .zarr."),
+    click.Option(["--errors"], metavar="PATH", help="What 'xmmda fit' has learned."),
+    click.Option(
+        ["--paper"], is_flag=True, help="Start from the published filter's options, not our defaults."
+    ),
+    click.Option(["--workers"], type=click.IntRange(1), metavar="N", help="Run on this many threads."),
+    click.Option(["--processes"], is_flag=True, help="Make the workers processes, in a local Dask cluster."),
+    click.Option(["--scheduler"], metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+)
+
+
+@click.group("xmmda", cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="xmmda")
+def main() -> None:
+    """Several models' ensembles in, one calibrated forecast out. To see it work, run 'xmmda demo'."""
+
+
+def _filtering(*sections: Section) -> Callable[[Callable[..., None]], click.Command]:
+    return main.command(
+        cls=Command, params=list(_FILTERING), sections=(FORECASTS, *sections, FILTER), epilog=_ABOUT_FORECASTS
+    )
+
+
+def _run(operation: str, given: dict[str, Any], **arguments: Any) -> None:
+    from xmmda.cli.running import run
+
+    run(operation, given, **arguments)
+
+
+@_filtering(OBSERVATIONS, TABLES)
+def fit(**given: Any) -> None:
+    """Learn each model's bias and error from past forecasts.
+
+    With --errors, learning goes on from that file, which may also be the output. Times that it has
+    already seen are skipped with a warning.
+    """
+    _run("fit", given)
+
+
+@_filtering()
+@_PER_MEMBER
+def combine(**given: Any) -> None:
+    """Combine the models into one ensemble."""
+    _run("combine", given)
+
+
+@_filtering(OBSERVATIONS, TABLES)
+@_PER_MEMBER
+def assimilate(**given: Any) -> None:
+    """Combine the models and assimilate observations."""
+    _run("assimilate", given)
+
+
+@_filtering(OBSERVATIONS, TABLES)
+@_PER_MEMBER
+@click.option(
+    "--delay", metavar="DURATION", help="How long before its valid time a forecast starts, as in 48h."
+)
+def backtest(delay: str | None, **given: Any) -> None:
+    """Combine past forecasts with only what was known then."""
+    _run("backtest", given, delay=delay)
+
+
+@main.command(
+    cls=Command, params=[_FORECAST], sections=(FORECASTS, OBSERVATIONS, TABLES), epilog=_ABOUT_FORECASTS
+)
+@click.option(
+    "--by", type=click.Choice(["time", "init", "lead"]), multiple=True, help="A row for each of these."
+)
+@click.option("--report", type=_FILE, metavar="FILE.html", help="Also write a page with pictures.")
+def verify(by: Sequence[str], report: Path | None, **given: Any) -> None:
+    """Score forecasts against observations, on the same cases.
+
+    Models are scored alone and pooled. Results of xmmda are scored beside them, and stay out of the pool.
+    """
+    from xmmda.cli.scoring import score
+
+    click.echo(score(given, by, report))
+
+
+@main.command()
+@click.argument("file", nargs=-1, required=True)
+def info(file: Sequence[str]) -> None:
+    """Say how files are understood, without computing."""
+    from xmmda.files import describe
+
+    for pattern in file:
+        click.echo("\n".join(map(printable, describe(pattern).split("\n"))))
+
+
+@main.command()
+@click.argument("folder", metavar="[DIR]", type=_FOLDER, default="xmmda-demo")
+def demo(folder: Path) -> None:
+    """Run a small simulated case, with scores and a picture.
+
+    It needs no data or network, and writes to DIR, by default xmmda-demo.
+    """
+    from xmmda.cli.demo import run_demo
+
+    run_demo(folder, main)
+
+
+class _ExperimentName(click.Choice[str]):
+    """Looks the names up only when they are needed."""
+
+    def __init__(self) -> None:
+        self.case_sensitive = True
+
+    @property
+    def choices(self) -> Sequence[str]:  # type: ignore[override]
+        from xmmda.experiments import NAMES
+
+        return tuple(NAMES)
+
+
+@main.command()
+@click.argument("name", type=_ExperimentName())
+@click.option("-o", "--output", type=_FOLDER, metavar="DIR", required=True, help="The folder to write to.")
+@click.option("--quick", is_flag=True, help="A short run, to see that it works.")
+@click.option("--cycles", type=click.IntRange(1), metavar="N", help="The length, in place of the paper's.")
+def experiment(name: str, output: Path, quick: bool, cycles: int | None) -> None:
+    """Reproduce one of the paper's experiments."""
+    from xmmda.experiments import run_experiment
+
+    click.echo(run_experiment(name, output, quick=quick, cycles=cycles))

@@ -1,0 +1,165 @@
+"""Every flag that commands share, declared once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import click
+
+from xmmda.cli.values import Reader, by_name, interval, names, number, word
+from xmmda.filtering.options import CHOICES, Options
+
+
+@dataclass(frozen=True)
+class Flag:
+    """``--name METAVAR``; without a metavar, the switch ``--name / --no-name``."""
+
+    name: str
+    metavar: str | None
+    help: str
+    read: Reader = word
+    repeats: bool = False
+    required: bool = False
+
+    @property
+    def spelling(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Section:
+    """Flags under one heading of the help."""
+
+    title: str
+    flags: Sequence[Flag]
+
+    def chosen(self, given: dict[str, Any]) -> dict[str, Any]:
+        return {flag.name: given[flag.name] for flag in self.flags if flag.name in given}
+
+
+def _choices(name: str, *others: str) -> str:
+    return "|".join((*CHOICES[name], *others))
+
+
+FORECASTS = Section(
+    "Forecasts",
+    [Flag("variable", "NAME,...|MODEL=NAME,...", "The variables to keep.", by_name(str, alone=names))],
+)
+OBSERVATIONS = Section(
+    "Observations",
+    [
+        Flag("obs", "PATH", "A file, table or pattern. Repeat for several sets.", str, True, required=True),
+        Flag(
+            "obs_error",
+            "X|VARIABLE=X,...",
+            "The standard deviation of their error, in their units. Once, or once for each --obs.",
+            by_name(number),
+            repeats=True,
+        ),
+        Flag("obs_variable", "NAME,...", "The variables to keep. Once, or once for each --obs.", names, True),
+        Flag(
+            "obs_units",
+            "UNITS|VARIABLE=UNITS,...",
+            "Their units, in place of the file's. Once, or once for each --obs.",
+            by_name(str),
+            repeats=True,
+        ),
+    ],
+)
+TABLES = Section(
+    "Tables of observations",
+    [
+        Flag("dayfirst", None, "Whether 03/04/2004 is the 3rd of April."),
+        Flag("decimal", ".|,", "The decimal mark.", str),
+        Flag("encoding", "NAME", "The text encoding, if it is not Unicode.", str),
+    ],
+)
+FILTER = Section(
+    "Filter",
+    [
+        Flag("method", _choices("method"), "Whose members carry the result."),
+        Flag("reference", "MODEL", "The reference model.", str),
+        Flag("order", "MODEL,...", "The order in which models are taken in.", names),
+        Flag(
+            "radius",
+            "X|NAME=X,...|auto|none",
+            "The localisation half-width, in km or the coordinate's units.",
+            by_name(word),
+        ),
+        Flag("cross_variable", "X", "The factor on covariances between variables, from 0 to 1."),
+        Flag("solver", _choices("solver"), "Dense is the paper's; local is linear in the state's size."),
+        Flag("weighting", _choices("weighting"), "How the models' weights are found."),
+        Flag("correlated_errors", None, "Learn how errors are related between models and places."),
+        Flag("inflation", "X|adaptive", "The factor on the combined covariance."),
+        Flag("local_inflation", None, "Let adaptive inflation vary in space."),
+        Flag("bias", _choices("bias", "none"), "How bias is learned."),
+        Flag(
+            "model_error",
+            _choices("model_error", "none", "X", "MODEL=X,..."),
+            "How model error is learned, or its variance.",
+            by_name(number, alone=word),
+        ),
+        Flag("model_error_basis", "N", "Learn model error in constant blocks of this side."),
+        Flag(
+            "initial_model_error", "X|MODEL=X,...", "The variance that learning starts at.", by_name(number)
+        ),
+        Flag("centred_noise", None, "Keep sampled model error from moving the mean."),
+        Flag("bias_rate", "X|none", "The weight of the newest time in the bias."),
+        Flag("model_error_rate", "X|none", "The weight of the newest time in the model error."),
+        Flag("inflation_rate", "X|none", "The weight of the newest time in the inflation."),
+        Flag(
+            "static_covariance",
+            "N|MODEL=X,...",
+            "Fixed covariances: the number of forecasts to average, or each model's variance.",
+            by_name(number, alone=word),
+        ),
+        Flag("members", "N", "The size of the result."),
+        Flag("bounds", "LOW:HIGH|VARIABLE=LOW:HIGH,...", "Either end may be empty.", by_name(interval)),
+        Flag("gross_error", "X|none", "The standard deviations beyond which an observation is suspect."),
+        Flag("seed", "N", "The same seed gives the same numbers."),
+    ],
+)
+
+
+class _Option(click.Option):
+    """A Flag as Click needs it."""
+
+    def __init__(self, flag: Flag, section: Section) -> None:
+        self.flag, self.title = flag, section.title
+        default = getattr(Options, flag.name, None)
+        if isinstance(default, bool):
+            default = "on" if default else "off"
+        super().__init__(
+            [flag.spelling if flag.metavar else f"{flag.spelling}/--no-{flag.spelling[2:]}"],
+            metavar=flag.metavar,
+            help=flag.help + ("" if default is None else f"  [default: {default}]"),
+            multiple=flag.repeats,
+            required=flag.required,
+            type=flag.read if flag.metavar else None,
+        )
+
+
+class Command(click.Command):
+    """A command with sections of flags, whose function is passed only the flags that were given."""
+
+    def __init__(self, *args: Any, sections: Iterable[Section] = (), **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        self.params += [_Option(flag, section) for section in sections for flag in section.flags]
+
+    def invoke(self, ctx: click.Context) -> Any:
+        # None is a value that options take, so it cannot also stand for "not given".
+        for option in self.params:
+            is_default = ctx.get_parameter_source(str(option.name)) is click.core.ParameterSource.DEFAULT
+            if isinstance(option, _Option) and is_default:
+                del ctx.params[option.flag.name]
+        return super().invoke(ctx)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        options.sort(key=lambda option: isinstance(option, _Option))
+        for title, section in groupby(options, lambda option: getattr(option, "title", "Options")):
+            with formatter.section(title):
+                formatter.write_dl([row for option in section if (row := option.get_help_record(ctx))])

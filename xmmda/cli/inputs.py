@@ -1,0 +1,130 @@
+"""The files that a command names: opening them, and keeping them from being overwritten."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from xmmda import files
+from xmmda.cli.flags import TABLES
+from xmmda.exceptions import FileError, InputError, LimitError, OptionError
+from xmmda.files.forecasts import open_models
+from xmmda.files.reading import open_lazily
+from xmmda.files.sources import expand
+
+# Dask makes a set of tasks for each forecast, which costs more than it saves on data this small.
+SMALL_BYTES = 100e6
+
+Data = TypeVar("Data", bound=xr.Dataset | xr.DataTree)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A FORECAST argument."""
+
+    name: str | None
+    pattern: str
+
+    @classmethod
+    def parse(cls, text: str) -> Source:
+        name, equals, pattern = text.partition("=")
+        # Paths may hold an equals sign too, as in data/year=2020/a.nc.
+        if not equals or "/" in name or Path(text).exists():
+            return cls(None, text)
+        if not name or not pattern:
+            raise OptionError(f"{text!r} lacks a name or a path; give PATH or NAME=PATH")
+        return cls(name, pattern)
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether it is a result of the filter, and so not one of the models to pool."""
+        with open_lazily(expand(self.pattern)[0]) as data:
+            return "mmda_method" in data.attrs
+
+
+class Inputs:
+    """What the FORECAST arguments and the flags about input stand for."""
+
+    def __init__(self, given: dict[str, Any], *, keep_lazy: bool = False) -> None:
+        self.sources = [Source.parse(text) for text in given["forecast"]]
+        self._given, self._keep_lazy = given, keep_lazy
+        self._obs: Sequence[str] = given.get("obs", ())
+        self._errors: str | None = given.get("errors")
+
+    def forecast(self, sources: Sequence[Source] | None = None) -> xr.Dataset | xr.DataTree:
+        """The models of these sources, by default of all, as one multi-model ensemble."""
+        variable, named, plain = self._given.get("variable"), dict[str, list[str]](), []
+        for source in sources or self.sources:
+            (plain if source.name is None else named.setdefault(source.name, [])).append(source.pattern)
+        if not (named and plain):
+            return self._loaded(files.open_ensembles(named or plain, variable=variable))
+        models: dict[str, xr.Dataset] = {}
+        for source in {s.name or s.pattern: s for s in sources or self.sources}.values():
+            own = source.pattern if source.name is None else {source.name: named[source.name]}
+            for name, data in open_models(own, None, "auto")[0].items():
+                if models.setdefault(name, data) is not data:
+                    raise OptionError(f"{source.pattern}: two models are called {name!r}; give NAME=PATH")
+        return self._loaded(files.ensembles(models, variable=variable))
+
+    def observations(self) -> list[xr.Dataset]:
+        settings = {key: self._for_each_set(key) for key in ("error", "variable", "units")}
+        return [
+            self._loaded(
+                files.open_observations(
+                    pattern, **{key: own[i] for key, own in settings.items()}, **TABLES.chosen(self._given)
+                )
+            )
+            for i, pattern in enumerate(self._obs)
+        ]
+
+    def errors(self) -> xr.Dataset | None:
+        """In memory and closed again, so that ``fit`` can replace the file."""
+        return None if self._errors is None else files.open_file(self._errors)
+
+    def check_output(self, output: Path, *, per_member: bool = False, updates_errors: bool = False) -> None:
+        """Refuse now what would otherwise be refused after all the work."""
+        target = output.expanduser().resolve()
+        if not target.parent.is_dir():
+            raise FileError(f"{output}: its folder does not exist; create it first")
+        targets = [target]
+        if per_member:
+            numbered = re.compile(rf"{re.escape(target.stem)}_\d{{3,}}{re.escape(target.suffix)}")
+            targets = [path for path in target.parent.iterdir() if numbered.fullmatch(path.name)]
+        read = [path for path in expand([*(s.pattern for s in self.sources), *self._obs]) if path.exists()]
+        if self._errors is not None and not updates_errors:
+            read += [path for path in expand(self._errors) if path.exists()]
+        for path in read:
+            if path.resolve() in target.parents or any(t.exists() and t.samefile(path) for t in targets):
+                raise FileError(f"{output}: would overwrite the input {path}; choose another path")
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """The filter sees only data, so its complaints lack the files' names."""
+        try:
+            yield
+        except (InputError, LimitError) as error:
+            first, *others = (source.pattern for source in self.sources)
+            where = ", ".join([first + (f" and {len(others)} more" if others else ""), *self._obs])
+            if self._errors is not None and re.match(r"(the )?errors\b", str(error)):
+                where = self._errors
+            raise type(error)(f"{where}: {error}") from error
+
+    def _for_each_set(self, setting: str) -> Sequence[Any]:
+        values: Sequence[Any] = self._given.get(f"obs_{setting}", [None])
+        if len(values) not in (1, len(self._obs)):
+            raise OptionError(
+                f"--obs-{setting} is given {len(values)} times and --obs {len(self._obs)}; "
+                "give it once, or once for each"
+            )
+        return values if len(values) > 1 else [values[0]] * len(self._obs)
+
+    def _loaded(self, data: Data) -> Data:
+        if not self._keep_lazy and data.nbytes < SMALL_BYTES:
+            data.load(scheduler="synchronous")
+        return data

@@ -1,0 +1,52 @@
+"""From the text of a flag to an option's value. Ranges are left for the option's owner to check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import click
+
+Reader = Callable[[str], Any]
+
+
+def word(text: str) -> int | float | str | None:
+    """A number, ``none``, or else the word itself."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return None if text.lower() == "none" else text
+
+
+def number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a number") from None
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def interval(text: str) -> tuple[float | None, ...]:
+    ends = text.split(":")
+    if len(ends) != 2:
+        raise click.BadParameter(f"{text!r} is not LOW:HIGH, as in 0:100 or 0:")
+    return tuple(number(end) if end.strip() else None for end in ends)
+
+
+def by_name(read: Reader, alone: Reader | None = None) -> Reader:
+    """A reader of ``NAME=VALUE,NAME=VALUE``, or of one value, which ``alone`` reads if it is given."""
+
+    def read_each(text: str) -> Any:
+        if "=" not in text:
+            return (alone or read)(text)
+        pairs = [[part.strip() for part in item.rpartition("=")[::2]] for item in names(text)]
+        values = {name: read(value) for name, value in pairs if name}
+        if len(values) < len(pairs):
+            raise click.BadParameter(f"{text!r} is not NAME=VALUE,NAME=VALUE with each name once")
+        return values
+
+    return read_each
