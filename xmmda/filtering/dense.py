@@ -31,7 +31,9 @@ class _Estimate(NamedTuple):
 
 def _flat(ensemble: Ensemble) -> tuple[Floats, Floats]:
     """Absent values become zeros without spread, which no update moves."""
-    return np.where(np.isnan(ensemble.mean), 0, ensemble.mean).ravel(), ensemble.anomalies.reshape(-1, ensemble.size)
+    return np.where(np.isnan(ensemble.mean), 0, ensemble.mean).ravel(), ensemble.anomalies.reshape(
+        -1, ensemble.size
+    )
 
 
 def _seen(operator: Floats | None, values: Floats) -> Floats:

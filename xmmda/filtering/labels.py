@@ -94,7 +94,9 @@ class Labels:
             dims, _, dtype, _ = self.variables[field.name]
             ours = (*field.dims, "member")
             block = members[field.places, field.layers].reshape(*field.template.shape, size)
-            arrays[field.name] = block.transpose([ours.index(d) for d in dims if d in ours]).astype(dtype, order="C")
+            arrays[field.name] = block.transpose([ours.index(d) for d in dims if d in ours]).astype(
+                dtype, order="C"
+            )
         if isinstance(template, xr.DataArray):
             return template.copy(deep=False, data=arrays.popitem()[1])
         return template.copy(data=arrays)
@@ -113,7 +115,9 @@ class Labels:
         for field in fields:
             sizes = dict(zip(variables[field.name].dims, variables[field.name].shape, strict=True))
             if sizes.pop("member", None) is None or sizes != field.sizes:
-                raise InputError(f"it returned the sizes {dict(state.sizes)}; return 'member' and {field.sizes}")
+                raise InputError(
+                    f"it returned the sizes {dict(state.sizes)}; return 'member' and {field.sizes}"
+                )
         returned = state.coords.variables
         for dim, index in self._indexes.items():
             if dim in returned and not _same_order(returned[dim].to_index(), index):

@@ -100,7 +100,9 @@ class Shrunk:
         if options.correlated_errors and len(self.plan.names) > 1:
             point = self._contrasts * self._trust
             if len(self.plan.space.geometry) > 1:
-                area = self._around(self._contrasts) * np.isfinite(prior.means) * self._trust
+                area = (
+                    (self._around(self._contrasts) - self._contrasts) * np.isfinite(prior.means) * self._trust
+                )
             if self.plan.space.size > 1:
                 matrix = np.nan_to_num(self._matrix[0] - self.base) * self._least_trust
         if options.bias == "varying" and prior.errors.climate is not None:
@@ -113,7 +115,7 @@ class Shrunk:
         errors, shares = self.prior.errors, self.weights
         if self._is_corrected and self.plan.options.correlated_errors:
             own = 1 / (1 + self.geometry.neighbours(area_size(self.geometry))[1].sum(axis=1))
-            gains = errors.point_weights + errors.area_weights * own[:, None, None]
+            gains = errors.point_weights + errors.area_weights * (own[:, None, None] - 1)
             gains = gains * np.isfinite(self.prior.means) * self._trust
             shares = shares + gains - shares * gains.sum(axis=-1, keepdims=True)
             shares = shares + (errors.matrix_share * self._least_trust)[..., None] * (

@@ -213,7 +213,8 @@ def _with_compact_model_error(plan: Plan, errors: Errors, forecast: Forecast, le
 
 def _with_weights(plan: Plan, errors: Errors, shrunk: Shrunk, lesson: Lesson) -> Errors:
     options, prior, rate = plan.options, shrunk.prior, plan.options.model_error_rate
-    if options.correlated_errors or options.bias == "varying":
+    # Before the bias is known, the models' differences are mostly bias.
+    if (options.correlated_errors or options.bias == "varying") and (prior.errors.count or not options.bias):
         errors = weights.learn_corrections(errors, lesson, shrunk.base, shrunk.predictors)
     if options.correlated_errors:
         errors = replace(errors, independence=weights.learn_independence(lesson, prior.means))

@@ -30,7 +30,9 @@ def unit_diagonal(matrix: Floats) -> Floats:
 
 def covariance_root(matrix: Floats) -> Floats:
     """A matrix ``L`` with ``L Lᵀ = matrix``, which may be singular."""
-    lower, failed = scipy.linalg.lapack.dpotrf(matrix + np.diag(1e-8 * matrix.diagonal() + 1e-300), lower=True)
+    lower, failed = scipy.linalg.lapack.dpotrf(
+        matrix + np.diag(1e-8 * matrix.diagonal() + 1e-300), lower=True
+    )
     if not failed:
         return np.asarray(lower)
     values, vectors = np.linalg.eigh(matrix)

@@ -1,4 +1,8 @@
-"""Many small ridge regressions, from running sums."""
+"""Many small ridge regressions, from running sums.
+
+Normal equations are held as one array (node, layer, target, feature, feature + 1): ``Σ f fᵀ``, with
+``Σ f t`` as its last column.
+"""
 
 from __future__ import annotations
 
@@ -10,67 +14,97 @@ from xmmda.kernels.cholesky import factorise, substitute
 
 @compiled
 def normal_equations(
-    nodes: Integers, samples: Integers, shares: Floats, features: Floats, targets: Floats, size: int
-) -> tuple[Floats, Floats]:
-    """Sum ``f fᵀ`` and ``f t`` into ``size`` nodes; ``nodes[e]`` takes ``shares[e]`` of ``samples[e]``.
+    rows: Integers, samples: Integers, shares: Floats, features: Floats, targets: Floats, size: int
+) -> Floats:
+    """Sums for ``size`` rows, of which ``rows[e]`` takes ``shares[e]`` of the sample ``samples[e]``.
 
     ``features`` is (sample, target, feature). A sample with a NaN is passed over for that target.
     """
     _, n_targets, n_features = features.shape
-    gram = np.zeros((size, n_targets, n_features, n_features))
-    cross = np.zeros((size, n_targets, n_features))
-    for entry in range(len(nodes)):
-        node, sample = nodes[entry], samples[entry]
+    sums = np.zeros((size, n_targets, n_features, n_features + 1))
+    for entry in range(len(rows)):
+        row, sample = rows[entry], samples[entry]
         for t in range(n_targets):
             f = features[sample, t]
             if not np.isfinite(targets[sample, t] + f.sum()):
                 continue
             for i in range(n_features):
-                cross[node, t, i] += shares[entry] * f[i] * targets[sample, t]
+                sums[row, t, i, n_features] += shares[entry] * f[i] * targets[sample, t]
                 for j in range(n_features):
-                    gram[node, t, i, j] += shares[entry] * f[i] * f[j]
-    return gram, cross
+                    sums[row, t, i, j] += shares[entry] * f[i] * f[j]
+    return sums
 
 
 @compiled
-def ridge_path(gram: Floats, cross: Floats, penalties: Floats) -> Floats:
-    """Solve ``(gram + κ I) β = cross`` for each row and penalty: (row, penalty, feature)."""
-    rows, size = cross.shape
-    solutions = np.zeros((rows, len(penalties), size))
-    work = np.empty((size, size))
-    for row in range(rows):
+def residual_equations(sums: Floats, coefficients: Floats) -> Floats:
+    """The equations for what ``coefficients`` leave unexplained."""
+    left, size = sums.copy(), coefficients.shape[3]
+    for n, layer, t in np.ndindex(sums.shape[:3]):
+        for i in range(size):
+            for j in range(size):
+                left[n, layer, t, i, size] -= sums[n, layer, t, i, j] * coefficients[n, layer, t, j]
+    return left
+
+
+@compiled
+def ridge_path(sums: Floats, penalties: Floats) -> Floats:
+    """The coefficients (node, layer, target, penalty, feature) for each penalty on their squares."""
+    size = sums.shape[3]
+    solutions = np.zeros((*sums.shape[:3], len(penalties), size))
+    work, vector = np.empty((size, size)), np.empty(size)
+    for n, layer, t in np.ndindex(sums.shape[:3]):
         for p in range(len(penalties)):
             if np.isinf(penalties[p]):
                 continue
+            if size == 1:
+                solutions[n, layer, t, p, 0] = sums[n, layer, t, 0, 1] / (
+                    sums[n, layer, t, 0, 0] + penalties[p]
+                )
+                continue
             for i in range(size):
                 for j in range(i + 1):
-                    work[i, j] = gram[row, i, j]
+                    work[i, j] = sums[n, layer, t, i, j]
                 work[i, i] += penalties[p]
-                solutions[row, p, i] = cross[row, i]
+                vector[i] = sums[n, layer, t, i, size]
             factorise(work, size)
-            substitute(work, solutions[row, p], size)
+            substitute(work, vector, size)
+            for i in range(size):
+                solutions[n, layer, t, p, i] = vector[i]
     return solutions
 
 
-def hedge(losses: Floats, gap: Floats) -> Floats:
-    """AdaHedge's weights for candidates along the last axis (de Rooij et al., 2014).
+@compiled
+def trial(sums: Floats, coefficients: Floats, candidates: Floats) -> Floats:
+    """Try candidate corrections to ``coefficients`` on one time's equations.
 
-    They need no learning rate: ``gap`` sums what hedging has cost so far, and sets it.
+    Gives, by layer and candidate: the change in the squared error, the square of the correction itself,
+    and the square of that change.
     """
-    behind = losses - losses.min(axis=-1, keepdims=True)
-    odds = np.exp(-ratio(behind * np.log(losses.shape[-1]), gap[..., None]))
+    left, size = residual_equations(sums, coefficients), coefficients.shape[3]
+    scores = np.zeros((3, sums.shape[1], candidates.shape[3]))
+    for n, layer, t in np.ndindex(sums.shape[:3]):
+        for c in range(candidates.shape[3]):
+            square, gain = 0.0, 0.0
+            for i in range(size):
+                along = 0.0
+                for j in range(size):
+                    along += left[n, layer, t, i, j] * candidates[n, layer, t, c, j]
+                square += along * candidates[n, layer, t, c, i]
+                gain += left[n, layer, t, i, size] * candidates[n, layer, t, c, i]
+            scores[0, layer, c] += square - 2 * gain
+            scores[1, layer, c] += square
+    scores[2] = scores[0] ** 2
+    return scores
+
+
+def posterior(prior: Floats, record: Floats) -> Floats:
+    """The candidates' probabilities, from the sums of their trials.
+
+    Squared errors become log-likelihoods through ``dof / 2σ²``. Nobody knows how many independent values a
+    field has, but the scatter of the trials tells: their variance is ``4σ² / dof`` times the correction's square.
+    """
+    change, square, scatter = record
+    sharpness = ratio(2 * square.sum(axis=-1, keepdims=True), scatter.sum(axis=-1, keepdims=True))
+    change = change - np.where(prior > 0, change, np.inf).min(axis=-1, keepdims=True)
+    odds = prior * np.exp(-sharpness * np.maximum(change, 0))
     return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
-
-
-def hedging_cost(losses: Floats, gap: Floats, new: Floats) -> Floats:
-    """What a round with the losses ``new`` adds to AdaHedge's gap."""
-    weights = hedge(losses, gap)
-    scale = gap / np.log(losses.shape[-1])
-
-    def soft_minimum(values: Floats) -> Floats:
-        best = values.min(axis=-1)
-        odds = np.exp(-ratio(values - best[..., None], scale[..., None]))
-        return np.asarray(best - scale * np.log(odds.sum(axis=-1)))
-
-    mixed = soft_minimum(losses + new) - soft_minimum(losses)
-    return np.asarray(np.maximum((weights * new).sum(axis=-1) - mixed, 0))

@@ -31,7 +31,7 @@ class Errors:
 
     bias: Floats | None = _learned("lasting bias, forecast minus truth", "state", "model", power=1)
     seasonal_bias: Floats | None = _learned("annual cycle of the bias", "state", "model", "harmonic", power=1)
-    recent_bias: Floats | None = _learned("fading part of the bias", "state", "model", "pace", power=1)
+    recent_bias: Floats | None = _learned("fading part of the bias", "state", "model", power=1)
     climate: Floats | None = _learned("mean of the past forecasts", "state", "model", power=1)
     model_error: Floats | None = _learned("model error variance", "state", "model", power=2)
     model_error_covariance: Floats | None = _learned("model error covariance", "model", "row", "column")

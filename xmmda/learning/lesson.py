@@ -9,20 +9,32 @@ predicted each new time before they saw it.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xmmda.grids.geometry import Geometry, Pairs
 from xmmda.kernels.arrays import Floats, Integers, ratio
-from xmmda.kernels.ridge import hedge, hedging_cost, normal_equations, ridge_path
+from xmmda.kernels.ridge import normal_equations, posterior, residual_equations, ridge_path, trial
 
 SLOWEST_RATE = 1e-3
 # In samples: from next to no shrinkage to leaving the level out.
 _PENALTIES = np.array([0.25, 1, 4, 16, 64, 256, np.inf])
+# An expected penalty may well be wrong by this factor.
+_DOUBT = np.log(8)
 _LEVEL_RATIO = 4
 _MOST_NODES = 20_000
+
+Level = tuple[sparse.csr_array, sparse.csr_array] | None
+
+
+class Shrinkage(NamedTuple):
+    """The penalties expected before there is evidence, for the whole domain and for the finer levels."""
+
+    domain: float
+    local: float
 
 
 class Pyramid:
@@ -99,7 +111,7 @@ class Lesson:
         which soon forgets the first forecasts, made before anything was known."""
         return 1 - (rate if rate is not None else max(1 / (self.count + 1), SLOWEST_RATE))
 
-    def add(self, name: str, new: Floats, keep: float) -> Floats:
+    def add(self, name: str, new: Floats, keep: Floats | float) -> Floats:
         """Add to a running sum."""
         self.memory[name] = keep * self._recall(name, new.shape) + new
         return self.memory[name]
@@ -124,39 +136,37 @@ class Lesson:
         features: Floats,
         targets: Floats,
         keep: float,
+        expected: Shrinkage,
         *,
         usable: Floats | None = None,
         coarse: bool = False,
-        domain_wide: bool = True,
+        about: tuple[Floats, Floats] | None = None,
     ) -> Floats:
         """Coefficients (place, layer, target, feature) from samples (observation, target[, feature]).
 
         Features must be scaled so that a sample is worth about one. Those with a zero in ``usable`` are
         recorded but not fitted. ``coarse`` bounds the memory of a regression with many features.
+        ``about`` is what to shrink towards in place of zero, before and after this time.
         """
         pyramid, node = self.pyramid.coarse if coarse else (self.pyramid, None)
         new = self._normal_equations(features, targets, len(pyramid.geometry), node)
-        old = self._recall(f"{name}_gram", new[0].shape), self._recall(f"{name}_cross", new[1].shape)
-        sums = self.add(f"{name}_gram", new[0], keep), self.add(f"{name}_cross", new[1], keep)
+        # Errors persist, so candidates are tried without the latest time, which would flatter them.
+        older = self._recall(f"{name}_older", new.shape)
+        sums = self.add(f"{name}_older", keep * self._recall(f"{name}_latest", new.shape), keep) + new
+        self.memory[f"{name}_latest"] = new
         if usable is not None and not usable.all():
-            new, old, sums = ((g * np.outer(usable, usable), c * usable) for g, c in (new, old, sums))
-        levels = [*pyramid.levels[0 if domain_wide else 1 :], *[None] * (len(pyramid.geometry) > 1)]
-        losses = self._recall(f"{name}_losses", (len(levels), self.shape[1], len(_PENALTIES)))
-        gap = self._recall(f"{name}_gap", losses.shape[:2])
+            new, older, sums = (each * np.outer(usable, np.append(usable, 1)) for each in (new, older, sums))
 
-        scores = np.zeros_like(losses)
-        for i, (before, candidates) in enumerate(_descend(*old, levels, hedge(losses, gap))):
-            misfit = new[1] - np.einsum("nltij,nltj->nlti", new[0], before)
-            scores[i] = np.einsum(
-                "nltci,nltci->lc", candidates, candidates @ new[0] - 2 * misfit[..., None, :]
-            )
-        memory = self.keep(None)
-        gap = self.add(f"{name}_gap", hedging_cost(losses, gap, scores), memory)
-        choice = hedge(self.add(f"{name}_losses", scores, memory), gap)
+        levels: list[Level] = [*pyramid.levels, *[None] * (len(pyramid.geometry) > 1)]
+        prior = _odds(expected, len(levels))
+        record = self._recall(f"{name}_record", (3, len(levels), self.shape[1], len(_PENALTIES)))
+        trials, starts = np.zeros_like(record), about or (0.0, 0.0)
+        for i, (before, candidates) in enumerate(_descend(older, levels, posterior(prior, record), starts[0])):
+            trials[:, i] = trial(new, before, candidates)
+        lasting = self.keep(None) ** np.array([1, 1, 2])[:, None, None, None]
+        choice = posterior(prior, self.add(f"{name}_record", trials, lasting))
 
-        coefficients = np.zeros_like(sums[1])
-        for _ in _descend(*sums, levels, choice, coefficients):
-            pass
+        *_, (coefficients, _) = _descend(sums, levels, choice, starts[1])
         return coefficients if node is None else coefficients[node]
 
     def _recall(self, name: str, shape: tuple[int, ...]) -> Floats:
@@ -165,43 +175,44 @@ class Lesson:
 
     def _normal_equations(
         self, features: Floats, targets: Floats, n_nodes: int, node: Integers | None
-    ) -> tuple[Floats, Floats]:
+    ) -> Floats:
         n_layers, elements = self.shape[1], self.operator.indices.astype(np.int64)
         if node is not None:
             elements = node[elements // n_layers] * n_layers + elements % n_layers
         # Observations of one point at one time share their forecast's error, so they count once.
         shares = self._shares / np.maximum(np.bincount(elements, self._shares)[elements], 1)
         features = np.broadcast_to(features, (*targets.shape, features.shape[-1])).astype(float, order="C")
-        gram, cross = normal_equations(
-            elements, self._samples, shares, features, targets.copy(), n_nodes * n_layers
-        )
-        return gram.reshape(n_nodes, n_layers, *gram.shape[1:]), cross.reshape(
-            n_nodes, n_layers, *cross.shape[1:]
-        )
+        sums = normal_equations(elements, self._samples, shares, features, targets.copy(), n_nodes * n_layers)
+        return sums.reshape(n_nodes, n_layers, *sums.shape[1:])
 
 
-Level = tuple[sparse.csr_array, sparse.csr_array] | None
+@cache
+def _odds(expected: Shrinkage, n_levels: int) -> Floats:
+    """The prior (level, 1, penalty): log-normal about the expected penalties."""
+    ladder = np.log(np.minimum(_PENALTIES, 4 * _PENALTIES[-2]))
+    odds = [
+        np.isinf(_PENALTIES) if np.isinf(centre) else np.exp(-0.5 * ((ladder - np.log(centre)) / _DOUBT) ** 2)
+        for centre in (expected.domain, *[expected.local] * (n_levels - 1))
+    ]
+    return np.array(odds, float)[:, None]
 
 
-def _descend(
-    gram: Floats, cross: Floats, levels: list[Level], choice: Floats, total: Floats | None = None
-) -> Iterator[tuple[Floats, Floats]]:
-    """For each level, yield the coefficients so far and its candidate corrections; then add their mixture."""
-    total = np.zeros_like(cross) if total is None else total
-    observed = (gram[..., 0, 0] > 0).astype(float)
+def _descend(sums: Floats, levels: list[Level], choice: Floats, start: Floats | float) -> Iterator[tuple[Floats, Floats]]:
+    """For each level, yield the coefficients so far and its candidate corrections.
+
+    The candidates' mixture is then added to the coefficients in place, so these end as the whole fit.
+    """
+    total, observed = np.zeros(sums.shape[:-1]) + start, (sums[..., 0, 0] > 0).astype(float)
     for level, weights in zip(levels, choice, strict=True):
-        pooled, misfit = gram, cross - np.einsum("nltij,nltj->nlti", gram, total)
+        left = residual_equations(sums, total)
         if level is not None:
             # Averages, not sums: neighbours' errors are too alike to count as more samples.
-            points = np.maximum(_apply(level[1], observed), 1)[..., None]
-            pooled, misfit = _apply(level[1], gram) / points[..., None], _apply(level[1], misfit) / points
-        size = cross.shape[-1]
-        candidates = ridge_path(pooled.reshape(-1, size, size), misfit.reshape(-1, size), _PENALTIES)
-        candidates = candidates.reshape(*misfit.shape[:-1], -1, size)
+            left = _apply(level[1], left) / np.maximum(_apply(level[1], observed), 1)[..., None, None]
+        candidates = ridge_path(left, _PENALTIES)
         if level is not None:
             candidates = _apply(level[0], candidates)
         yield total, candidates
-        total += np.einsum("nltci,lc->nlti", candidates, weights)
+        total += (weights[:, None, None] @ candidates)[..., 0, :]
 
 
 def _apply(matrix: sparse.csr_array, array: Floats) -> Floats:

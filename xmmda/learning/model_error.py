@@ -11,7 +11,9 @@ from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.covariance import nearest_semidefinite, sample_covariance
 from xmmda.kernels.members import Ensemble
-from xmmda.learning.lesson import Lesson
+from xmmda.learning.lesson import Lesson, Shrinkage
+
+_VARIANCES = Shrinkage(domain=1, local=4)
 
 Structure = Callable[[Floats, Floats, Floats], Floats]
 
@@ -49,7 +51,9 @@ def updated_matrix(
 def learn_variances(lesson: Lesson, means: Floats, variances: Floats, rate: float | None) -> Floats:
     """The diagonal of each model's Q (place, layer, model), from its debiased mean and its own variance."""
     excess = (lesson.values[:, None] - lesson.see(means)) ** 2 - lesson.noise[:, None] - lesson.see(variances)
-    return np.maximum(lesson.regress("model_error", np.ones(1), excess, lesson.keep(rate))[..., 0], 0)
+    return np.maximum(
+        lesson.regress("model_error", np.ones(1), excess, lesson.keep(rate), _VARIANCES)[..., 0], 0
+    )
 
 
 def lengths(geometry: Geometry) -> Floats:

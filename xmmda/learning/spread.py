@@ -6,9 +6,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from xmmda.kernels.arrays import Floats, ratio
-from xmmda.learning.lesson import Lesson
+from xmmda.learning.lesson import Lesson, Shrinkage
 
 INFLATION_BOUNDS = (0.1, 100.0)
+# The level for the whole domain is found apart.
+_LOCAL = Shrinkage(domain=np.inf, local=4)
 # Before there is evidence the ensembles' spread and the models' disagreement count as they are.
 _BLEND_PRIOR = np.array([1.0, 1.0, 0.0])
 _BLEND_PENALTY = np.array([1.0, 0.1, 0.0])
@@ -47,7 +49,7 @@ def learn_local_inflation(
         level = np.clip(level, *INFLATION_BOUNDS)
         expected = expected * level[lesson.layer]
     features, targets = (expected * scale)[:, None, None], ((excess - expected) * scale)[:, None]
-    factor = 1 + lesson.regress("inflation", features, targets, keep, domain_wide=False)[..., 0, 0]
+    factor = 1 + lesson.regress("inflation", features, targets, keep, _LOCAL)[..., 0, 0]
     return np.clip(factor * level if domain_wide else factor, *INFLATION_BOUNDS)
 
 

@@ -13,10 +13,12 @@ import numpy as np
 
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.learning.errors import Errors
-from xmmda.learning.lesson import SLOWEST_RATE, Lesson
+from xmmda.learning.lesson import SLOWEST_RATE, Lesson, Shrinkage
 
 # Models whose mean squared difference is this share of the largest are about half distinct.
 _NEAR_COPY = 0.05
+# A weight may be off by a fifth or so; that it differs from place to place needs showing.
+_CORRECTIONS = Shrinkage(domain=32, local=1024)
 
 
 class Predictors(NamedTuple):
@@ -45,7 +47,9 @@ def learn_corrections(errors: Errors, lesson: Lesson, base: Floats, predictors: 
     # In units of the typical miss, a penalty is a prior on dimensionless weights.
     scale = ratio(1.0, np.sqrt(lesson.layer_mean("weights_scale", misses**2, keep)))[lesson.layer, None]
     features = lesson.see(np.concatenate(predictors, axis=-1)) * scale
-    fitted = lesson.regress("weights", features[:, None], misses[:, None] * scale, keep, coarse=True)[:, :, 0]
+    fitted = lesson.regress(
+        "weights", features[:, None], misses[:, None] * scale, keep, _CORRECTIONS, coarse=True
+    )[:, :, 0]
     point, area = np.split(fitted[..., :-2], 2, axis=-1)
     return replace(
         errors,
