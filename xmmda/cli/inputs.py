@@ -17,11 +17,12 @@ from xmmda.exceptions import FileError, InputError, LimitError, OptionError
 from xmmda.files.forecasts import open_models
 from xmmda.files.reading import open_lazily
 from xmmda.files.sources import expand
+from xmmda.filtering.forecasts import Ensembles
 
 # Dask makes a set of tasks for each forecast, which costs more than it saves on data this small.
 SMALL_BYTES = 100e6
 
-Data = TypeVar("Data", bound=xr.Dataset | xr.DataTree)
+Data = TypeVar("Data", bound=xr.DataArray | xr.Dataset | xr.DataTree)
 
 
 @dataclass(frozen=True)
@@ -57,15 +58,15 @@ class Inputs:
         self._obs: Sequence[str] = given.get("obs", ())
         self._errors: str | None = given.get("errors")
 
-    def forecast(self, sources: Sequence[Source] | None = None) -> xr.Dataset | xr.DataTree:
+    def forecast(self, sources: Sequence[Source] | None = None) -> Ensembles:
         """The models of these sources, by default of all, as one multi-model ensemble."""
-        variable, named, plain = self._given.get("variable"), dict[str, list[str]](), []
-        for source in sources or self.sources:
-            (plain if source.name is None else named.setdefault(source.name, [])).append(source.pattern)
+        sources, variable = sources or self.sources, self._given.get("variable")
+        plain = [source.pattern for source in sources if source.name is None]
+        named = {s.name: [t.pattern for t in sources if t.name == s.name] for s in sources if s.name}
         if not (named and plain):
             return self._loaded(files.open_ensembles(named or plain, variable=variable))
         models: dict[str, xr.Dataset] = {}
-        for source in {s.name or s.pattern: s for s in sources or self.sources}.values():
+        for source in {s.name or s.pattern: s for s in sources}.values():
             own = source.pattern if source.name is None else {source.name: named[source.name]}
             for name, data in open_models(own, None, "auto")[0].items():
                 if models.setdefault(name, data) is not data:

@@ -1,0 +1,48 @@
+"""From a result to the one field, of at most two dimensions, that a picture can show."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import xarray as xr
+
+from xmmda.exceptions import OptionError, listed
+from xmmda.grids.axes import FORECAST_DIMS, Labelled, latitude_longitude, state_dims
+
+
+def choose(names: Sequence[Hashable], variable: str | None) -> Hashable:
+    """The variable asked for, or the only one."""
+    if variable in names or (variable is None and len(names) == 1):
+        return names[0] if variable is None else variable
+    problem = "there are several variables" if variable is None else f"there is no variable {variable!r}"
+    raise OptionError(f"{problem}; give one of {listed(names)} as variable=")
+
+
+def field_of(data: Labelled, dim: str, variable: str | None) -> xr.DataArray:
+    """The chosen variable, among those that have a dimension."""
+    variables = {data.name: data} if isinstance(data, xr.DataArray) else data.data_vars
+    names = [name for name, values in variables.items() if dim in values.dims]
+    if not names:
+        raise OptionError(f"there is no {dim!r} dimension to plot; pass the result as xmmda returned it")
+    return variables[choose(names, variable)]
+
+
+def horizontal_dims(field: xr.DataArray) -> tuple[Hashable, ...]:
+    """The dimensions of a map on the sphere, if the field has one."""
+    dims = [dim for coordinate in latitude_longitude(field) or () for dim in coordinate.dims]
+    return tuple(dict.fromkeys(dim for dim in dims if dim in state_dims(field)))
+
+
+def drawable(field: xr.DataArray) -> tuple[xr.DataArray, str]:
+    """The mean over what a picture has no room for, and words that say so. ``model`` is kept."""
+    field = field.squeeze([dim for dim in field.dims if field.sizes[dim] == 1 and dim != "model"])
+    longest_first = sorted(state_dims(field), key=lambda dim: -field.sizes[dim])
+    series = [dim for dim in reversed(FORECAST_DIMS) if dim in field.dims]
+    kept = horizontal_dims(field) or (["site"] if "site" in field.dims else longest_first[:2]) or series[:1]
+    others = [dim for dim in field.dims if dim not in (*kept, "model")]
+    note = f"mean over {', '.join(map(str, others))}" if others else ""
+    return (field.mean(others, keep_attrs=True) if others else field).compute(), note
+
+
+def is_map(field: xr.DataArray) -> bool:
+    return bool(horizontal_dims(field)) or len(state_dims(field)) == 2

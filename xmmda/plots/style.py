@@ -1,0 +1,89 @@
+"""Colours, labels and axes that all the plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, without the faint yellow.
+BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+_COLOURS = (BLUE, ORANGE, GREEN, VERMILION, "#CC79A7", "#56B4E9")
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 1}
+
+
+def new_axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def literal(text: object) -> str:
+    """Text that Matplotlib shows as it is: not as mathematics, and not left out of a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def with_units(name: object, units: object) -> str:
+    return literal(name if units in (None, "", "1") else f"{name} [{units}]")
+
+
+def line_styles(names: Iterable[object]) -> Iterator[dict[str, Any]]:
+    """A label and a look for each line. The pooled ensemble, the usual yardstick, is always black."""
+    looks = cycle(product(("-", "--", ":", "-."), _COLOURS))
+    for name in names:
+        dashes, colour = ("--", "black") if str(name).rpartition("/")[2] == "pooled" else next(looks)
+        yield {"label": literal(name), "color": colour, "linestyle": dashes}
+
+
+def add_legend(ax: Axes) -> None:
+    """Beside the axes, where it hides nothing."""
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+
+
+def positions(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
+    """A coordinate as values that Matplotlib can place, and its label."""
+    values, units = coordinate.values, coordinate.attrs.get("units")
+    if values.dtype.kind == "m":
+        hours = values / np.timedelta64(1, "h")
+        values, units = (hours / 24, "days") if np.nanmax(hours) > 240 else (hours, "h")
+    elif hasattr(values.flat[0], "calendar"):
+        values, units = coordinate.dt.decimal_year.values, "years"
+    elif values.dtype.kind in "OUST":
+        values = np.array([literal(value) for value in values])
+    return values, with_units(coordinate.name, units)
+
+
+def label_x(ax: Axes, coordinate: xr.DataArray) -> np.ndarray:
+    """Make a coordinate the horizontal axis, and return its positions."""
+    values, label = positions(coordinate)
+    ax.set_xlabel(label)
+    if values.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    return values
+
+
+def draw_each(ax: Axes, values: xr.DataArray, label: str) -> Axes:
+    """A line for each label of the first dimension, or a bar if there is no second."""
+    names = values[values.dims[0]]
+    styles = list(line_styles(names.values))
+    if values.ndim == 1:
+        ax.bar(label_x(ax, names), values.values, color=[style["color"] for style in styles])
+    else:
+        x = label_x(ax, values[values.dims[1]])
+        for line, style in zip(values.values, styles, strict=True):
+            ax.plot(x, line, marker="o" if len(x) < 10 else None, **style)
+        add_legend(ax)
+    ax.axhline(0, **GUIDE)
+    ax.set_ylabel(label)
+    return ax
