@@ -26,7 +26,8 @@ def normal_equations(
         row, sample = rows[entry], samples[entry]
         for t in range(n_targets):
             f = features[sample, t]
-            if not np.isfinite(targets[sample, t] + f.sum()):
+            # Not isfinite: Numba writes that as x - x, which reassociation turns into zero.
+            if np.isnan(targets[sample, t] + f.sum()):
                 continue
             for i in range(n_features):
                 sums[row, t, i, n_features] += shares[entry] * f[i] * targets[sample, t]
