@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from xmmda import files
 from xmmda.exceptions import CycleError, InputError, OptionError
@@ -91,6 +90,9 @@ class Cycle:
         self.progress, self.unsaved = resumed, _Unsaved(resumed.done)
 
     def run(self, *, progress: bool | None) -> Run:
+        # Imported late, because it warns in any notebook that lacks widgets.
+        from tqdm.auto import tqdm
+
         first, total = self.progress.done, len(self.times)
         counts, empty = quality.count(np.zeros(0, int)), 0
         try:

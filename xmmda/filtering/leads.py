@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from xmmda import files
 from xmmda.exceptions import CycleError, InputError, OptionError
@@ -72,6 +71,9 @@ class Outlook:
         self._counts = quality.count(np.zeros(0, int))
 
     def run(self, *, recursive: bool, progress: bool | None) -> Run:
+        # Imported late, because it warns in any notebook that lacks widgets.
+        from tqdm.auto import tqdm
+
         job, shape = self.job, self.valid.shape
         members = np.empty((*shape, *job.plan.space.shape, len(job.plan.sources)), job.plan.dtype)
         entries: list[dict[str, Any]] = []

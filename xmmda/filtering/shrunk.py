@@ -17,6 +17,8 @@ from xmmda.learning.weights import Predictors, correction
 
 # A model's variance starts from the models' mean variance, held as firmly as this many members would.
 _PRIOR_MEMBERS = 5
+# Anomalies are larger than the models' differences, and are expected to need less correcting.
+_AMPLITUDE_UNIT = 0.25
 
 
 def area_size(geometry: Geometry) -> int:
@@ -107,6 +109,7 @@ class Shrunk:
                 matrix = np.nan_to_num(self._matrix[0] - self.base) * self._least_trust
         if options.bias == "varying" and prior.errors.climate is not None:
             anomaly = np.nansum(self.weights * (prior.raw_means - prior.errors.climate), axis=-1)
+            anomaly *= _AMPLITUDE_UNIT
         return Predictors(point, area, matrix[..., None], anomaly[..., None])
 
     @property

@@ -117,6 +117,7 @@ class Step:
         plan = self.plan
         if redraw and plan.redraws:
             ensemble = ensemble.redrawn(len(plan.sources), plan.rng(moment, "members"))
+            ensemble = ensemble.evenly_spaced() if plan.is_shrunk else ensemble
         elif len(plan.result_columns) < ensemble.size:
             ensemble = ensemble.selected(plan.result_columns)
         members = ensemble.members if plan.bounds is None else within_bounds(ensemble.members, *plan.bounds)

@@ -184,7 +184,12 @@ def _by_place(plan: Plan, errors: Errors, forecast: Forecast, lesson: Lesson) ->
         )
     if forecast.shrunk is not None:
         errors = _with_weights(plan, errors, forecast.shrunk, lesson)
-    if options.inflation == "adaptive" and options.local_inflation:
+    # A blend that is still to be learned would make any factor on it out of date at once.
+    if (
+        options.inflation == "adaptive"
+        and options.local_inflation
+        and (prior.errors.count or not plan.is_shrunk)
+    ):
         inflation = spread.learn_local_inflation(
             lesson, combined.mean, combined.variance, options.inflation_rate, domain_wide=not plan.is_shrunk
         )
@@ -214,7 +219,8 @@ def _with_compact_model_error(plan: Plan, errors: Errors, forecast: Forecast, le
 def _with_weights(plan: Plan, errors: Errors, shrunk: Shrunk, lesson: Lesson) -> Errors:
     options, prior, rate = plan.options, shrunk.prior, plan.options.model_error_rate
     # Before the bias is known, the models' differences are mostly bias.
-    if (options.correlated_errors or options.bias == "varying") and (prior.errors.count or not options.bias):
+    is_debiased = prior.errors.count > 0 or not options.bias
+    if (options.correlated_errors or options.bias == "varying") and is_debiased:
         errors = weights.learn_corrections(errors, lesson, shrunk.base, shrunk.predictors)
     if options.correlated_errors:
         errors = replace(errors, independence=weights.learn_independence(lesson, prior.means))
@@ -223,4 +229,7 @@ def _with_weights(plan: Plan, errors: Errors, shrunk: Shrunk, lesson: Lesson) ->
     if not samples_model_error(plan) and plan.space.shape[0] > 1:
         shares = model_error.learn_lengths("residual_lengths", lesson, shrunk.mean[..., None], rate)
         errors = replace(errors, residual_lengths=shares[0])
-    return replace(errors, blend=spread.learn_blend(lesson, shrunk.mean, shrunk.terms, errors.blend, rate))
+    return replace(
+        errors,
+        blend=spread.learn_blend(lesson, shrunk.mean, shrunk.terms * [1, is_debiased, 1], errors.blend, rate),
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
 from xmmda.kernels.covariance import sample_covariance
@@ -70,6 +71,13 @@ class Ensemble:
         """
         mixing = _centred_polar(rng.standard_normal((self.size, size)))
         anomalies = (self.anomalies.reshape(-1, self.size) @ mixing).reshape(*self.mean.shape, size)
+        return Ensemble(self.mean, anomalies).with_variance(self.variance)
+
+    def evenly_spaced(self) -> Ensemble:
+        """The members moved, in their order, to the quantiles of a normal distribution with their moments."""
+        anomalies = np.empty_like(self.anomalies)
+        quantiles = ndtri((np.arange(self.size) + 0.5) / self.size)
+        np.put_along_axis(anomalies, np.argsort(self.anomalies, axis=-1), quantiles, axis=-1)
         return Ensemble(self.mean, anomalies).with_variance(self.variance)
 
 

@@ -11,6 +11,9 @@ import numpy as np
 from xmmda.kernels.arrays import Floats, Integers, compiled, ratio
 from xmmda.kernels.cholesky import factorise, substitute
 
+# Successive times are not independent trials, and short records mislead: each counts for this much.
+_TEMPER = 0.125
+
 
 @compiled
 def normal_equations(
@@ -78,34 +81,34 @@ def ridge_path(sums: Floats, penalties: Floats) -> Floats:
 def trial(sums: Floats, coefficients: Floats, candidates: Floats) -> Floats:
     """Try candidate corrections to ``coefficients`` on one time's equations.
 
-    Gives, by layer and candidate: the change in the squared error, the square of the correction itself,
-    and the square of that change.
+    Gives, by layer and candidate: the correction's square ``s``, its product ``g`` with the error that it
+    was to remove, and then ``s²``, ``s g`` and ``g²``.
     """
     left, size = residual_equations(sums, coefficients), coefficients.shape[3]
-    scores = np.zeros((3, sums.shape[1], candidates.shape[3]))
+    scores = np.zeros((5, sums.shape[1], candidates.shape[3]))
     for n, layer, t in np.ndindex(sums.shape[:3]):
         for c in range(candidates.shape[3]):
-            square, gain = 0.0, 0.0
             for i in range(size):
                 along = 0.0
                 for j in range(size):
                     along += left[n, layer, t, i, j] * candidates[n, layer, t, c, j]
-                square += along * candidates[n, layer, t, c, i]
-                gain += left[n, layer, t, i, size] * candidates[n, layer, t, c, i]
-            scores[0, layer, c] += square - 2 * gain
-            scores[1, layer, c] += square
-    scores[2] = scores[0] ** 2
+                scores[0, layer, c] += along * candidates[n, layer, t, c, i]
+                scores[1, layer, c] += left[n, layer, t, i, size] * candidates[n, layer, t, c, i]
+    scores[2], scores[3], scores[4] = scores[0] ** 2, scores[0] * scores[1], scores[1] ** 2
     return scores
 
 
-def posterior(prior: Floats, record: Floats) -> Floats:
-    """The candidates' probabilities, from the sums of their trials.
+def posterior(prior: Floats, record: Floats, count: int) -> Floats:
+    """The candidates' probabilities, from the sums of their ``count`` trials.
 
     Squared errors become log-likelihoods through ``dof / 2σ²``. Nobody knows how many independent values a
-    field has, but the scatter of the trials tells: their variance is ``4σ² / dof`` times the correction's square.
+    field has, but the trials tell: ``g`` scatters about a multiple of ``s`` with the variance ``s σ² / dof``.
     """
-    change, square, scatter = record
-    sharpness = ratio(2 * square.sum(axis=-1, keepdims=True), scatter.sum(axis=-1, keepdims=True))
-    change = change - np.where(prior > 0, change, np.inf).min(axis=-1, keepdims=True)
-    odds = prior * np.exp(-sharpness * np.maximum(change, 0))
+    s, g, ss, sg, gg = record
+    # A few trials lie near a line by chance.
+    scatter = gg - ratio(sg**2, ss) * max(count - 3, 0) / max(count, 1)
+    sharpness = ratio(_TEMPER * s.sum(axis=-1, keepdims=True), 2 * scatter.sum(axis=-1, keepdims=True))
+    loss = s - 2 * g
+    behind = loss - np.where(prior > 0, loss, np.inf).min(axis=-1, keepdims=True)
+    odds = prior * np.exp(-sharpness * np.maximum(behind, 0))
     return np.asarray(odds / odds.sum(axis=-1, keepdims=True))

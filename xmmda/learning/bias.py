@@ -31,7 +31,7 @@ def learn_bias(
     errors: Errors, lesson: Lesson, means: Floats, moment: Moment, *, varying: bool, rate: float | None
 ) -> Errors:
     """Learn from the models' raw ``means`` (place, layer, model)."""
-    misses = lesson.see(means) - lesson.values[:, None]
+    misses = lesson.sharpened(lesson.see(means) - lesson.values[:, None])
     keep = 1 - (SLOWEST_RATE if rate is None else rate)
     is_seasonal = varying and np.isfinite(moment.season)
     features, usable = np.append(1, _harmonics(moment) if is_seasonal else []), None
@@ -40,7 +40,9 @@ def learn_bias(
         is_seasonal = np.hypot(*dates[1:]) < _LOPSIDED_YEAR * dates[0]
         usable = np.array([1.0, is_seasonal, is_seasonal])
     fitted = lesson.regress("bias", features, misses, keep, _LASTING, usable=usable)
-    learned = replace(errors, bias=fitted[..., 0], seasonal_bias=fitted[..., 1:] if is_seasonal else None, recent_bias=None)
+    learned = replace(
+        errors, bias=fitted[..., 0], seasonal_bias=fitted[..., 1:] if is_seasonal else None, recent_bias=None
+    )
     if not varying or rate is not None:
         return learned
 

@@ -25,6 +25,7 @@ _PENALTIES = np.array([0.25, 1, 4, 16, 64, 256, np.inf])
 # An expected penalty may well be wrong by this factor.
 _DOUBT = np.log(8)
 _LEVEL_RATIO = 4
+_SHARPENINGS = 3
 _MOST_NODES = 20_000
 
 Level = tuple[sparse.csr_array, sparse.csr_array] | None
@@ -106,6 +107,18 @@ class Lesson:
         seen = self.operator @ field.reshape(self.operator.shape[1], -1)
         return np.asarray(seen.reshape(len(self.values), *field.shape[2:]))
 
+    def sharpened(self, samples: Floats) -> Floats:
+        """Samples (observation, target), changed so that averaging them onto the grid undoes H's smoothing."""
+        if self.operator.nnz == len(self.values):
+            return samples
+        back = sparse.csr_array(
+            (self._shares, self.operator.indices, self.operator.indptr), self.operator.shape
+        ).T
+        weight, sharp = back @ np.isfinite(samples), samples
+        for _ in range(_SHARPENINGS):
+            sharp = sharp + samples - self.operator @ ratio(back @ np.nan_to_num(sharp), weight)
+        return sharp
+
     def keep(self, rate: float | None) -> float:
         """The share of the sums to carry over. By default a time weighs in proportion to its number,
         which soon forgets the first forecasts, made before anything was known."""
@@ -159,12 +172,14 @@ class Lesson:
 
         levels: list[Level] = [*pyramid.levels, *[None] * (len(pyramid.geometry) > 1)]
         prior = _odds(expected, len(levels))
-        record = self._recall(f"{name}_record", (3, len(levels), self.shape[1], len(_PENALTIES)))
+        record = self._recall(f"{name}_record", (5, len(levels), self.shape[1], len(_PENALTIES)))
         trials, starts = np.zeros_like(record), about or (0.0, 0.0)
-        for i, (before, candidates) in enumerate(_descend(older, levels, posterior(prior, record), starts[0])):
+        for i, (before, candidates) in enumerate(
+            _descend(older, levels, posterior(prior, record, self.count), starts[0])
+        ):
             trials[:, i] = trial(new, before, candidates)
-        lasting = self.keep(None) ** np.array([1, 1, 2])[:, None, None, None]
-        choice = posterior(prior, self.add(f"{name}_record", trials, lasting))
+        lasting = self.keep(None) ** np.array([1, 1, 2, 2, 2])[:, None, None, None]
+        choice = posterior(prior, self.add(f"{name}_record", trials, lasting), self.count)
 
         *_, (coefficients, _) = _descend(sums, levels, choice, starts[1])
         return coefficients if node is None else coefficients[node]
@@ -197,7 +212,9 @@ def _odds(expected: Shrinkage, n_levels: int) -> Floats:
     return np.array(odds, float)[:, None]
 
 
-def _descend(sums: Floats, levels: list[Level], choice: Floats, start: Floats | float) -> Iterator[tuple[Floats, Floats]]:
+def _descend(
+    sums: Floats, levels: list[Level], choice: Floats, start: Floats | float
+) -> Iterator[tuple[Floats, Floats]]:
     """For each level, yield the coefficients so far and its candidate corrections.
 
     The candidates' mixture is then added to the coefficients in place, so these end as the whole fit.
