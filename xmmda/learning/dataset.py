@@ -58,6 +58,8 @@ def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str]) -> Errors
         name: float(data[name]) for name in _SCALARS if name in data and not data[name].ndim
     }
     for entry in _ARRAYS:
+        if entry.name == "local_inflation" and "inflation" in found:
+            continue
         dims = tuple(map(_dim, entry.metadata["dims"]))
         if dims[0] != _dim("state"):
             values = data[entry.name].transpose(*dims).values if entry.name in data else None
@@ -70,8 +72,6 @@ def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str]) -> Errors
             found[entry.name] = np.array(
                 values if entry.name == "climate" else np.nan_to_num(values), float, order="C"
             )
-    if "inflation" in found:
-        found.pop("local_inflation", None)
     memory = {
         str(name).removeprefix(_MEMORY): np.array(variable.values, float)
         for name, variable in data.data_vars.items()
