@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from xmmda import experiments
 from xmmda._version import __version__
 from xmmda.cli.console import Program, printable
 from xmmda.cli.flags import FILTER, FORECASTS, OBSERVATIONS, TABLES, Command, Section
@@ -124,26 +125,12 @@ def demo(folder: Path) -> None:
     run_demo(folder, main)
 
 
-class _ExperimentName(click.Choice[str]):
-    """Looks the names up only when they are needed."""
-
-    def __init__(self) -> None:
-        self.case_sensitive = True
-
-    @property
-    def choices(self) -> Sequence[str]:  # type: ignore[override]
-        from xmmda.experiments import NAMES
-
-        return tuple(NAMES)
-
-
-@main.command()
-@click.argument("name", type=_ExperimentName())
+# Click does not rewrap a paragraph that starts with a backspace.
+@main.command(epilog="\b\n" + "\n".join(f"{name:<21}{about}" for name, about in experiments.NAMES.items()))
+@click.argument("name", type=click.Choice(list(experiments.NAMES)), metavar="NAME")
 @click.option("-o", "--output", type=_FOLDER, metavar="DIR", required=True, help="The folder to write to.")
 @click.option("--quick", is_flag=True, help="A short run, to see that it works.")
 @click.option("--cycles", type=click.IntRange(1), metavar="N", help="The length, in place of the paper's.")
 def experiment(name: str, output: Path, quick: bool, cycles: int | None) -> None:
     """Reproduce one of the paper's experiments."""
-    from xmmda.experiments import run_experiment
-
-    click.echo(run_experiment(name, output, quick=quick, cycles=cycles))
+    click.echo(experiments.run_experiment(name, output, quick=quick, cycles=cycles))

@@ -29,6 +29,7 @@ def scheduling(address: str | None, workers: int | None, processes: bool) -> Ite
     with ExitStack() as stack:
         client = _connect(address or stack.enter_context(_local_cluster(workers)))
         stack.enter_context(client)
+        stack.enter_context(dask.config.set(scheduler=client))
         # The tally of observations is made where the last chunk is.
         client.run(_log_tallies)
         client.forward_logging("xmmda")
@@ -52,7 +53,8 @@ def _connect(cluster: Any) -> Any:
     from distributed import Client
 
     try:
-        return Client(cluster)
+        # A default client stays the default even if it fails to connect.
+        return Client(cluster, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OptionError(
             f"no Dask scheduler answers at {cluster} ({error}); check the address, as in tcp://HOST:8786"

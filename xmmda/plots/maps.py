@@ -42,6 +42,7 @@ def draw_map(ax: Axes, field: xr.DataArray, scale: dict[str, Any]) -> ScalarMapp
     lon = _in_one_piece(lon)
     middle = np.clip((np.nanmin(lat) + np.nanmax(lat)) / 2, -_STEEPEST, _STEEPEST)
     ax.set(xlabel="longitude [°E]", ylabel="latitude [°N]", aspect=1 / np.cos(np.radians(middle)))
+    ax.locator_params(nbins=5)
     if field.ndim == 2 and horizontal[0].ndim == horizontal[1].ndim == 1:
         lat, lon, values = (
             a if field.dims[0] in horizontal[0].dims else a.T for a in (lat, lon, field.values)

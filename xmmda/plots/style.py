@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import cycle, product
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
@@ -16,6 +18,8 @@ BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 _COLOURS = (BLUE, ORANGE, GREEN, VERMILION, "#CC79A7", "#56B4E9")
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 1}
+# More than this, and the names under bars would run into each other.
+_LETTERS_ACROSS = 40
 
 
 def new_axes(ax: Axes | None) -> Axes:
@@ -33,7 +37,10 @@ def literal(text: object) -> str:
 
 
 def with_units(name: object, units: object) -> str:
-    return literal(name if units in (None, "", "1") else f"{name} [{units}]")
+    if units in (None, "", "1"):
+        return literal(name)
+    squared = re.sub(r"^\((\w+)\)\^2$", r"\1²", str(units))
+    return literal(f"{name} [{squared}]")
 
 
 def line_styles(names: Iterable[object]) -> Iterator[dict[str, Any]]:
@@ -79,6 +86,8 @@ def draw_each(ax: Axes, values: xr.DataArray, label: str) -> Axes:
     styles = list(line_styles(names.values))
     if values.ndim == 1:
         ax.bar(label_x(ax, names), values.values, color=[style["color"] for style in styles])
+        if names.size * max(len(style["label"]) for style in styles) > _LETTERS_ACROSS:
+            setp(ax.get_xticklabels(), rotation=35, ha="right")
     else:
         x = label_x(ax, values[values.dims[1]])
         for line, style in zip(values.values, styles, strict=True):
