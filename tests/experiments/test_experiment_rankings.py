@@ -1,0 +1,48 @@
+"""Short, seeded runs, in which Q is learned fast enough for the long runs' rankings to show."""
+
+import pytest
+
+from xmmda.experiments.cases import Length
+from xmmda.experiments.catalogue import EXPERIMENTS
+
+
+def mean_scores(name, labels, cycles, score="crps"):
+    experiment, length = EXPERIMENTS[name], Length(cycles, cycles // 2, model_error_rate=0.02)
+    cases = experiment.cases()
+    return [experiment.score(cases[label].lasting(length), length)[score].mean("cycle") for label in labels]
+
+
+def test_both_methods_forecast_better_than_pooling_and_the_best_models():
+    labels = ["Method 1", "Method 2", "Pooled", "F = 10", "F = 12"]
+    scores = [each.sel(stage="forecast") for each in mean_scores("parametric", labels, 80)]
+    assert max(scores[:2]) < min(scores[2:])
+
+
+def test_flow_dependence_improves_the_analysis_and_the_forecast():
+    cases, length = EXPERIMENTS["static"].cases(), Length(60, 30)
+    cases["Static"] = cases["Static"].with_options(static_covariance=20)
+    static, flowing = (
+        EXPERIMENTS["static"].score(case, length)["crps"].mean("cycle") for case in cases.values()
+    )
+    assert (flowing < static).all()
+
+
+def test_weights_beat_pooling_when_most_members_are_rough():
+    weighted, pooled, rough = mean_scores("fidelity", ["Method 2", "Pooled", "Low fidelity"], 12)
+    early = {"lead": slice(None, 0.6)}
+    assert (weighted < pooled).sel(early).all()
+    assert (pooled < rough).sel(early).all()
+
+
+def test_two_resolutions_beat_either_in_the_large_scales():
+    labels = ["Method 1", "High resolution", "Low resolution"]
+    both, *alone = (
+        each.sel(stage="analysis", kind="x") for each in mean_scores("two-scale", labels, 30, "rmse")
+    )
+    assert both < min(alone)
+
+
+@pytest.mark.parametrize("solver", ["Local", "Dense"])
+def test_seven_members_track_the_standard_model(solver):
+    (rmse,) = mean_scores("standard", [f"{solver} solver, fixed inflation"], 150, "rmse")
+    assert rmse.sel(stage="analysis") < 0.24

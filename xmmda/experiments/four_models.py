@@ -1,0 +1,64 @@
+"""The cases with four Lorenz-96 models, each of which has the true forcing on a quarter of the ring."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from xmmda import Filter
+from xmmda.experiments.cases import Case, World
+from xmmda.models import Lorenz96
+
+POOLED, METHOD_1, METHOD_2 = "Pooled", "Method 1", "Method 2"
+ORDER = "Order "
+HALF_WIDTH = 4
+ALL_MEMBERS = 80
+
+OBSERVED = World(Lorenz96(np.repeat([8.0, 10.0, 12.0, 14.0], 10)), interval=0.2, obs_error=0.5)
+# Forecasts start from analyses of better observations.
+WELL_OBSERVED = replace(OBSERVED, obs_error=0.1**0.5)
+
+_MODELS = {f"F = {forcing}": Lorenz96(forcing) for forcing in (8, 12, 14, 10)}
+
+
+def contenders(world: World = OBSERVED, model_error_basis: int | None = None) -> dict[str, Case]:
+    """Each model alone with as many members as the four together, and the three ways to join them."""
+    paper = Filter.paper(radius=HALF_WIDTH, model_error_basis=model_error_basis)
+    together = Case(world, paper, _MODELS, dict.fromkeys(_MODELS, ALL_MEMBERS // len(_MODELS)))
+    methods = {POOLED: "pooled", METHOD_1: "reference", METHOD_2: "superensemble"}
+    alone = {name: together.alone(name, ALL_MEMBERS) for name in sorted(_MODELS, key=_forcing)}
+    return alone | {label: together.with_options(method=method) for label, method in methods.items()}
+
+
+def convergence() -> dict[str, Case]:
+    cases = contenders()
+    return {label: cases[label] for label in (POOLED, METHOD_2)}
+
+
+def orders() -> dict[str, Case]:
+    cases = contenders()
+    method_1, _ = cases.pop(METHOD_1), cases.pop(METHOD_2)
+    return cases | {
+        ORDER + ", ".join(str(_forcing(name)) for name in order): method_1.with_options(order=order)
+        for order in permutations(sorted(_MODELS, key=_forcing))
+    }
+
+
+def partial() -> dict[str, Case]:
+    # Half of the sites cannot determine a full Q, so it is constant on blocks of ten sites.
+    return contenders(replace(OBSERVED, observed={"site": slice(None, None, 2)}), model_error_basis=10)
+
+
+def forecasts() -> dict[str, Case]:
+    return contenders(WELL_OBSERVED)
+
+
+def static() -> dict[str, Case]:
+    method_1 = contenders()[METHOD_1]
+    return {"Static": method_1.with_options(static_covariance=100), "Flow-dependent": method_1}
+
+
+def _forcing(name: str) -> int:
+    return int(name.removeprefix("F = "))
