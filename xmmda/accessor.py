@@ -30,6 +30,9 @@ def _filter(base: Filter | None, options: Keywords) -> Filter:
     return replace(base or Filter(), **options)
 
 
+@xr.register_dataarray_accessor("mmda")
+@xr.register_dataset_accessor("mmda")
+@xr.register_datatree_accessor("mmda")
 class Accessor(Generic[Result]):
     """``data.mmda``, on a DataArray, a Dataset or a DataTree.
 
@@ -120,11 +123,3 @@ class Accessor(Generic[Result]):
         from xmmda.files import write
 
         write(self._data, path, per_member=per_member)
-
-
-for _register in (
-    xr.register_dataarray_accessor,
-    xr.register_dataset_accessor,
-    xr.register_datatree_accessor,
-):
-    _register("mmda")(Accessor)

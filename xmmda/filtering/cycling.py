@@ -153,10 +153,10 @@ class Cycle:
                 errors,
                 window[-self.lag :] if self.lag else [],
             )
-        unsaved = self.unsaved
-        for kept, new in zip((unsaved.forecast, unsaved.analysis, unsaved.history), results, strict=True):
-            kept.append(new)
-        unsaved.smoothed += smoothed
+        self.unsaved.forecast.append(results[0])
+        self.unsaved.analysis.append(results[1])
+        self.unsaved.history.append(results[2])
+        self.unsaved.smoothed += smoothed
         self.progress = after
         return quality.count(status)
 

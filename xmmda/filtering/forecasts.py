@@ -30,7 +30,8 @@ _SMALL_BYTES = 256 * 2**20
 class Forecasts:
     """Lists by model follow ``names``, which are sorted. ``order`` starts with the reference model."""
 
-    def __init__(self, data: Ensembles, options: Options) -> None:
+    def __init__(self, data: Any, options: Options) -> None:
+        self.data: Ensembles
         self.data = data = files.standardise(data)
         self.extras: dict[Any, xr.Variable] = {}
         self.slots: dict[str, Integers] = {}

@@ -112,7 +112,7 @@ def _plain(column: pd.Series) -> np.ndarray:
     )
 
 
-def _time_labels(job: Job, forecast: Integers) -> dict[str, Any]:
+def _time_labels(job: Job, forecast: Integers) -> dict[Any, Any]:
     """The forecasts' own times, except where every row of a table has one of its own."""
     forecasts, labels = job.forecasts, {}
     assert job.observations is not None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -99,16 +99,11 @@ class Job:
             "reference": plan.names[plan.order[0]],
             "seed": self.options.seed,
         }
-        if not any(teaching.needs_radius(plan, each) for each in errors):
-            radii = [plan.radius(each) for each in errors]
-            numbers = [np.inf if radius is None else radius for radius in radii]
-            chosen["radius"] = (
-                str(dict(radii[0]))
-                if hasattr(radii[0], "keys")
-                else numbers[0]
-                if len(set(numbers)) == 1
-                else numbers
-            )
+        if isinstance(self.options.radius, Mapping):
+            chosen["radius"] = str(dict(self.options.radius))
+        elif not any(teaching.needs_radius(plan, each) for each in errors):
+            radii = [plan.radius(each) or np.inf for each in errors]
+            chosen["radius"] = radii if len(set(radii)) > 1 else radii[0]
         return {f"mmda_{name}": value for name, value in chosen.items()}
 
     def ensemble(self, members: Any, errors: Sequence[Errors], **attrs: Any) -> Labelled:

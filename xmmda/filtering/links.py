@@ -44,7 +44,7 @@ class Link(Protocol):
 
 def mapped(matrix: sparse.csr_array, members: Floats) -> Floats:
     """Apply a matrix to flat members, giving NaN where too little of a row's source is present."""
-    present = np.isfinite(members).all(axis=1)
+    present = np.isfinite(members.sum(axis=1))
     if not present.all():
         matrix, members = without_missing(matrix, present), np.where(present[:, None], members, 0)
     return np.where(np.diff(matrix.indptr)[:, None] > 0, matrix @ members, np.nan)
@@ -106,7 +106,7 @@ class GridLink:
         for _ in range(2):
             detailed = detailed + np.nan_to_num(mapped(self.up, members - mapped(self.down, detailed)))
         lifted = np.where(np.isnan(lifted) | np.isnan(detailed), lifted, detailed)
-        operator = without_missing(self.down, np.isfinite(_flat(reference)).any(axis=1))
+        operator = without_missing(self.down, np.asarray(np.isfinite(_flat(reference)).any(axis=1)))
         return lifted.reshape(*self.shape, -1), Native(ensemble, operator)
 
     def lower(self, analysis: Floats, own: Floats) -> Floats:
@@ -160,11 +160,12 @@ def _matrix(source: Space, target: Space, method: Method = "auto") -> sparse.csr
 
 
 def _feather(space: Space, covered: np.ndarray) -> Floats:
-    geometry, inside = space.geometry, covered.reshape(space.shape).any(axis=1)
+    geometry, inside = space.geometry, np.asarray(covered.reshape(space.shape).any(axis=1))
     trust = inside[:, None].astype(float)
     if not inside.all():
         depth = geometry.at(geometry.points[~inside]).tree.query(geometry.points[inside])[0]
-        width = max(min(_FEATHER_CELLS * geometry.spacing, depth.max() / 2), depth.min())
+        depth = depth - depth.min() / 2  # The edge lies half-way to the first place outside.
+        width = max(min(_FEATHER_CELLS * geometry.spacing, depth.max() * 2 / 3), depth.min())
         trust[inside, 0] = np.sin(np.pi / 2 * np.minimum(depth / width, 1)) ** 2
     return trust
 
@@ -174,7 +175,7 @@ def widest_and_finest(spaces: Sequence[Space]) -> int:
     cover = np.array(
         [min([_cover(space, other) for other in spaces if other is not space] or [1]) for space in spaces]
     )
-    widest = np.flatnonzero(cover >= _ABOUT_AS_WIDE * cover.max())
+    widest = np.flatnonzero(cover >= _ABOUT_AS_WIDE * cover.max()).tolist()
     return int(max(widest, key=lambda i: spaces[i].size))
 
 

@@ -57,6 +57,8 @@ class LocalSolver:
     ) -> tuple[Floats, Floats, Floats]:
         """The mean, the variance and the models' shares, with matrix weights on a patch around each point."""
         localisation, (n_places, n_layers, n_models) = self.localisation, prior.means.shape
+        places: Integers
+        layers: Integers
         if n_models == 1 or self.plan.options.weighting == "pointwise":
             places, layers = np.empty((n_places, 0), np.int64), np.empty((n_layers, 0), np.int64)
         else:

@@ -23,7 +23,7 @@ from xmmda.grids.space import Space
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.regridding import grid_matrix
 
-Obs = Labelled | Sequence[Labelled] | Mapping[str, Labelled]
+Obs = Labelled | Sequence[Labelled] | dict[str, Labelled]
 
 _FILL_VALUE_SIZE = 1e20
 
@@ -73,11 +73,10 @@ class Observations:
     """All the series, whose points are numbered one after the other. Call ``align`` before ``at``."""
 
     def __init__(self, obs: Obs, labels: Labels, options: Options) -> None:
-        sets = list(obs.values()) if isinstance(obs, Mapping) and not isinstance(obs, xr.Dataset) else obs
-        datasets = [
-            files.standardise_observations(each)
-            for each in (sets if isinstance(sets, list | tuple) else [sets])
-        ]
+        sets: Any = (
+            list(obs.values()) if isinstance(obs, dict) else obs if isinstance(obs, list | tuple) else [obs]
+        )
+        datasets = [files.standardise_observations(each) for each in sets]
         if not datasets:
             raise InputError("there are no observations; pass a DataArray, a Dataset or a list of them")
         _check_error_names(options.obs_error, datasets, labels)
@@ -148,9 +147,8 @@ class Observations:
         status = np.where(np.isnan(values), Status.missing, self._placement[rows])
         if self._repeats is not None:
             usable = np.flatnonzero(status == Status.used)
-            status[usable[_repeated(*(key[rows[usable]] for key in self._repeats), values[usable])]] = (
-                Status.duplicate
-            )
+            place, station = (key[rows[usable]] for key in self._repeats)
+            status[usable[_repeated(place, station, values[usable])]] = Status.duplicate
         whole = len(rows) == len(self.element) and len(self.series) == 1
         operator = self.operator if whole else self.operator[rows]
         return Observed(
@@ -197,7 +195,7 @@ class Observations:
         return place, stations
 
 
-def _repeated(place: Floats, station: Integers, values: Floats) -> np.ndarray:
+def _repeated(place: Floats, station: np.ndarray, values: Floats) -> np.ndarray:
     """All but the first report of one place by one station, or of one value at one place."""
     repeated = np.zeros(len(place), bool)
     for key in (station, values):

@@ -151,7 +151,11 @@ def weights(job: Job, stored: xr.Dataset | None) -> Labelled:
     result = forecasts.labels.label(shares, forecasts.index, axis="model", coords={"model": forecasts.names})
     for variable in [result] if isinstance(result, xr.DataArray) else result.data_vars.values():
         variable.attrs = {"long_name": "share of the combined forecast", "units": "1"}
-    return result.isel(model=forecasts.input_order).assign_attrs(job.record(sweep.errors))
+    return (
+        result.isel(model=forecasts.input_order)
+        .transpose("model", ...)
+        .assign_attrs(job.record(sweep.errors))
+    )
 
 
 @single_threaded_blas()

@@ -27,7 +27,7 @@ from xmmda.learning.model_error import Structure
 # Members that carry a one-member model's covariance while the filter works.
 _STAND_INS = 20
 # An automatic radius takes in no more than these, which bounds the cost of a point.
-_MOST_LOCAL_OBSERVATIONS = 400
+_MOST_LOCAL_OBSERVATIONS = 200
 
 
 class Plan:

@@ -62,7 +62,7 @@ class Shrunk:
 
     @cached_property
     def mean(self) -> Floats:
-        if not self._is_corrected:
+        if self.prior.errors.point_weights is None:
             return self.base
         return self.base + correction(self.prior.errors, self.predictors)
 
@@ -116,7 +116,9 @@ class Shrunk:
     def shares(self) -> Floats:
         """How much the combination at a point follows each model's value there."""
         errors, shares = self.prior.errors, self.weights
-        if self._is_corrected and self.plan.options.correlated_errors:
+        if errors.point_weights is not None and self.plan.options.correlated_errors:
+            assert errors.area_weights is not None
+            assert errors.matrix_share is not None
             own = 1 / (1 + self.geometry.neighbours(area_size(self.geometry))[1].sum(axis=1))
             gains = errors.point_weights + errors.area_weights * (own[:, None, None] - 1)
             gains = gains * np.isfinite(self.prior.means) * self._trust
@@ -125,10 +127,6 @@ class Shrunk:
                 self._matrix[2] - self.weights
             )
         return np.where(np.isnan(self.base)[..., None], np.nan, shares)
-
-    @property
-    def _is_corrected(self) -> bool:
-        return self.prior.errors.point_weights is not None
 
     @cached_property
     def _contrasts(self) -> Floats:

@@ -47,7 +47,7 @@ def share_of(analysis: Floats, own: Floats, columns: Integers, link: Link | None
     return members if absent.all() or not absent.any() else np.where(absent, np.nan, members)
 
 
-def split(analysis: Labelled, data: Ensembles, maps: Mapping[str, Operator] | None) -> Ensembles:
+def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | None) -> Ensembles:
     if (
         not isinstance(analysis, xr.DataArray | xr.Dataset)
         or "member" not in analysis.dims
@@ -112,7 +112,7 @@ def _each_forecast(analysis: Any, own: Any, columns: Integers, link: Link | None
 
     if not isinstance(analysis, da.Array) and not isinstance(own, da.Array):
         return apply(analysis, own)
-    index = tuple(range(own.ndim - 3))
+    index = ("first", "second")[: own.ndim - 3]
     analysis, own = (da.asarray(array).rechunk((*[1] * len(index), -1, -1, -1)) for array in (analysis, own))
     theirs, ours = (*index, "p", "l", "n"), (*index, "q", "k", "m")
     return da.blockwise(

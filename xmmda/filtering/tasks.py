@@ -35,7 +35,7 @@ class Graph:
         self._token = uuid.uuid4().hex
         self._tasks: dict[Any, Any] = {}
         self._shared: dict[int, TaskRef] = {}
-        self._inputs: list[da.Array] = []
+        self._inputs: list[Any] = []
 
     def __call__(self, function: Callable[..., Any], /, *arguments: Any) -> TaskRef:
         key = f"{function.__name__.strip('_')}-{self._token}", len(self._tasks)

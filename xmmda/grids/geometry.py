@@ -94,7 +94,7 @@ class Geometry:
     def lags(self) -> Floats:
         """Distances from the spacing to the extent, in steps of √2."""
         steps = 1 + int(2 * np.log2(max(self.extent / self.spacing, 1)))
-        return self.spacing * np.sqrt(2) ** np.arange(steps)
+        return self.spacing * 2 ** (np.arange(steps, dtype=float) / 2)
 
     @property
     def dimensions(self) -> int:
@@ -108,7 +108,7 @@ class Geometry:
         """
         if count not in self._neighbours:
             distances, places = self.tree.query(self.points, k=count + 2)
-            reach = distances[:, -1:] * (1 - _TIE)
+            reach = distances[:, -1:] * (1 - _TIE) - _TIE * self.on_sphere
             kept = (distances < reach) & (places != np.arange(len(self))[:, None])
             nearness = 1 - ratio(np.where(kept, distances, 0), reach) ** 2
             self._neighbours[count] = np.where(kept, places, -1)[:, :-1], (nearness * kept)[:, :-1]

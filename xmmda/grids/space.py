@@ -107,7 +107,9 @@ class Space:
                 sizes = {dim: size for other in self.fields for dim, size in data[other.name].sizes.items()}
                 variable = variable.set_dims({dim: sizes[dim] for dim in dims})
             array = variable.data.transpose([variable.dims.index(dim) for dim in dims])
-            block = array.reshape(*array.shape[: len(before)], *field.shape, *array.shape[len(dims) - len(after) :])
+            block = array.reshape(
+                *array.shape[: len(before)], *field.shape, *array.shape[len(dims) - len(after) :]
+            )
             if field.shape[0] < self.shape[0]:
                 padding = [(0, 0)] * block.ndim
                 padding[len(before)] = field.places.start, self.shape[0] - field.places.stop
@@ -160,10 +162,7 @@ class Space:
         tables = [
             pd.DataFrame(
                 {"variable": str(field.name)}
-                | {
-                    n: field.spread(c, field.dims)
-                    for n, c in field.template.coords.variables.items()
-                },
+                | {n: field.spread(c, field.dims) for n, c in field.template.coords.variables.items()},
                 index=self.elements(field),
             )
             for field in self.fields

@@ -10,7 +10,7 @@ from xmmda.kernels.arrays import Floats, ratio
 
 def sample_covariance(anomalies: Floats) -> Floats:
     """Of anomalies with members last; zero for a single member."""
-    return anomalies @ anomalies.T / max(anomalies.shape[-1] - 1, 1)
+    return np.asarray(anomalies @ anomalies.T / max(anomalies.shape[-1] - 1, 1))
 
 
 def nearest_semidefinite(matrix: Floats) -> Floats:

@@ -11,6 +11,9 @@ from scipy.special import ndtri
 from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
 from xmmda.kernels.covariance import sample_covariance
 
+# The smallest of the usual fill values is 999.
+_FILL_SIZE = 900.0
+
 
 @dataclass(frozen=True)
 class Ensemble:
@@ -140,8 +143,8 @@ def _shift_and_clip(rows: Floats, low: Floats, high: Floats) -> Floats:
 def absurd_values(members: Floats) -> Booleans:
     """Mark, in each row, a lowest or highest value that no spread could explain.
 
-    It must lie thirty times the range of the others beyond them, and a quarter of their size. Rain and
-    the like pile up at zero under a long tail, so there a high value must be a million times larger.
+    It must lie beyond the others by thirty times their range and by a quarter of their size. Where they
+    have no spread, or pile up at zero under a long tail as rain does, it must also look like a fill value.
     """
     absurd = np.zeros(members.shape, np.bool_)
     for i in range(len(members)):
@@ -154,9 +157,9 @@ def absurd_values(members: Floats) -> Booleans:
                 low, lowest = min(low, max(lowest, value)), min(lowest, value)
                 high, highest = max(high, min(highest, value)), max(highest, value)
         margin = max(30 * (high - low), 0.25 * max(abs(low), abs(high)))
-        if count < 7 or (low == high and max(low - lowest, highest - high) < 900):
+        if count < 7 or (low == high and max(low - lowest, highest - high) < _FILL_SIZE):
             continue
-        ceiling = 1e6 * max(high, 1.0) if 0 <= low <= high - low else high + margin
+        ceiling = max(high + margin, _FILL_SIZE) if 0 <= low <= high - low else high + margin
         if lowest < low - margin or highest > ceiling:
             for k in range(members.shape[1]):
                 absurd[i, k] = members[i, k] < low - margin or members[i, k] > ceiling

@@ -16,6 +16,8 @@ from xmmda.kernels.taper import distance, taper
 
 # Of the models' summed variance: keeps singular covariances invertible and moves nothing else.
 _NUGGET = 1e-10
+# On correlations, where a model has too few members to span the patch and would claim to be exact.
+_FEW_MEMBERS = 0.8
 
 
 @compiled
@@ -126,7 +128,8 @@ def _covariances(
                 # Unsigned indices spare the check for negative ones, which would stop vectorisation.
                 for k in range(np.uint64(starts[m]), np.uint64(starts[m + 1])):
                     total += anomalies[p, a, k] * anomalies[q, b, k]
-                out[m, i, j] = rho * total / max(starts[m + 1] - starts[m] - 1, 1)
+                freedom = max(starts[m + 1] - starts[m] - 1, 1)
+                out[m, i, j] = rho * total / freedom * (_FEW_MEMBERS if i != j and freedom < size else 1.0)
 
 
 @compiled

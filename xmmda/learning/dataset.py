@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -103,8 +103,8 @@ def check(data: object, space: Space, names: Sequence[str]) -> None:
         raise InputError(
             f"the errors are for another grid or variable, {data.attrs['state']}, than the forecast's {_signature(space)}; fit again"
         )
-    for field, name in _names("model_error", space):
-        ours, theirs = _units(field, 2).get("units"), data[name].attrs.get("units") if name in data else None
+    for field, key in _names("model_error", space):
+        ours, theirs = _units(field, 2).get("units"), data[key].attrs.get("units") if key in data else None
         if ours and theirs and ours != theirs:
             raise InputError(
                 f"the errors' variances are in {theirs}, and the forecast's in {ours}; convert it, or fit again"
@@ -146,7 +146,7 @@ def _names(quantity: str, space: Space) -> Iterator[tuple[Field, str]]:
         yield field, stem if len(space.fields) == 1 else f"{stem}_{field.name}"
 
 
-def _units(field: Field, power: int) -> Mapping[str, str]:
+def _units(field: Field, power: int) -> dict[str, str]:
     units = field.template.attrs.get("units")
     return (
         {"units": "1"} if power == 0 else {"units": units if power == 1 else f"({units})^2"} if units else {}

@@ -59,7 +59,8 @@ class Pyramid:
     @cached_property
     def coarse(self) -> tuple[Pyramid, Integers]:
         """A pyramid small enough to hold a large regression at each node, and each place's node."""
-        nodes, node = self.geometry, np.arange(len(self.geometry))
+        nodes = self.geometry
+        node: Integers = np.arange(len(nodes))
         spacing = nodes.spacing
         while len(nodes) > _MOST_NODES:
             spacing *= 2
@@ -165,7 +166,7 @@ class Lesson:
         new = self._normal_equations(features, targets, len(pyramid.geometry), node)
         # Errors persist, so candidates are tried without the latest time, which would flatter them.
         older = self._recall(f"{name}_older", new.shape)
-        sums = self.add(f"{name}_older", keep * self._recall(f"{name}_latest", new.shape), keep) + new
+        sums: Floats = self.add(f"{name}_older", keep * self._recall(f"{name}_latest", new.shape), keep) + new
         self.memory[f"{name}_latest"] = new
         if usable is not None and not usable.all():
             new, older, sums = (each * np.outer(usable, np.append(usable, 1)) for each in (new, older, sums))

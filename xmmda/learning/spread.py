@@ -43,10 +43,9 @@ def learn_local_inflation(
     excess, scale = _excess_and_scale("inflation", lesson, mean, expected, keep)
     if domain_wide:
         # The overall factor may be far from 1, which is no reason to shrink it.
-        level = ratio(
-            *(lesson.layer_mean(name, x * scale, keep) for name, x in (("d", excess), ("v", expected))), 1
-        )
-        level = np.clip(level, *INFLATION_BOUNDS)
+        needed = lesson.layer_mean("inflation_needed", excess * scale, keep)
+        given = lesson.layer_mean("inflation_given", expected * scale, keep)
+        level = np.clip(ratio(needed, given, 1.0), *INFLATION_BOUNDS)
         expected = expected * level[lesson.layer]
     features, targets = (expected * scale)[:, None, None], ((excess - expected) * scale)[:, None]
     factor = 1 + lesson.regress("inflation", features, targets, keep, _LOCAL)[..., 0, 0]

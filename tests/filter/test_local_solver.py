@@ -1,0 +1,205 @@
+"""The local solver, its geometry, and tiles on Dask."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from synthetic import (
+    closed_form,
+    correlated_models,
+    estimate,
+    gaspari_cohn,
+    globe,
+    history,
+    labelled,
+    on_ring,
+    ring_taper,
+    smooth,
+)
+
+from xmmda import Filter
+
+
+def letkf(members, seen, values, variance, tapers):
+    """Hunt et al. (2007), point by point, with an eigendecomposition."""
+    size, analysis = len(members), members.copy()
+    anomalies, departures = seen - seen.mean(axis=0), values - seen.mean(axis=0)
+    for i, taper in enumerate(tapers):
+        weighted = anomalies * taper / variance
+        w, v = np.linalg.eigh((size - 1) * np.eye(size) + weighted @ anomalies.T)
+        own = members[:, i] - members[:, i].mean()
+        analysis[:, i] += (
+            own @ (v / w @ v.T) @ weighted @ departures + v * np.sqrt((size - 1) / w) @ v.T @ own - own
+        )
+    return analysis
+
+
+@pytest.mark.parametrize(("size", "error"), [(10, 0.5), (100, 1.0), (100, 0.003)])
+def test_the_analysis_is_the_letkf(rng, size, error):
+    members, values = rng.normal(size=(size, 150)), rng.normal(size=150)
+    expected = letkf(members, members, values, error**2, ring_taper(150, 30))
+    found = Filter.paper(solver="local", radius=30).assimilate(
+        on_ring(members, "member"), on_ring(values), obs_error=error
+    )
+    assert_allclose(found, expected, atol=1e-5)
+
+
+def test_distances_are_on_the_sphere_at_the_poles_and_the_date_line(rng):
+    forecast, _ = globe(rng, models=1, members=8)
+    places = {
+        "lat": xr.DataArray([80, -90, 0, 10], dims="station"),
+        "lon": xr.DataArray([0, 0, 350, 180], dims="station"),
+    }
+    seen = forecast[0].sel(places)
+    obs = seen.mean("member").drop_vars("model") + 1
+    phi, lam = (np.radians(each.values.ravel()) for each in xr.broadcast(forecast.lat, forecast.lon))
+    phi0, lam0 = np.radians(obs.lat.values), np.radians(obs.lon.values)
+    cosine = np.outer(np.sin(phi), np.sin(phi0)) + np.outer(np.cos(phi), np.cos(phi0)) * np.cos(
+        lam[:, None] - lam0
+    )
+    chords = 6371 * np.sqrt(np.maximum(2 - 2 * cosine, 0))
+    expected = letkf(
+        forecast.values.reshape(8, -1), seen.values, obs.values, 0.25, gaspari_cohn(chords / 1500)
+    )
+    found = Filter.paper(solver="local", radius=1500).assimilate(forecast, obs, obs_error=0.5)
+    assert_allclose(found.values.reshape(8, -1), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["dense", "local"])
+def test_a_radius_for_each_dimension_or_variable(rng, solver):
+    shared = xr.DataArray(rng.normal(size=10), dims="member")
+    field = shared * xr.DataArray(
+        np.ones((7, 7, 4)), {"x": range(7), "y": range(7), "level": [0, 10, 20, 30]}
+    )
+    forecast, obs = (
+        xr.Dataset({"t": field, "u": field}),
+        (field.mean("member") + 1).isel(x=[0], y=[0], level=[0]).rename("t"),
+    )
+
+    def reach(radius):
+        moved = (
+            abs(forecast.mmda.assimilate(obs, obs_error=1, radius=radius, solver=solver) - forecast).mean(
+                "member"
+            )
+            > 2e-3
+        )
+        return {
+            name: [int(moved[name].any(set(moved.dims) - {d}).sum()) for d in ("x", "y", "level")]
+            for name in moved
+        }
+
+    assert reach({"x": 1, "y": 2, "level": 10}) == {"t": [2, 4, 2], "u": [2, 4, 2]}
+    assert reach({"x": 1})["t"] == [2, 7, 4]
+    wider = reach({"t": 1, "u": 3})
+    assert wider["t"][0] < wider["u"][0]
+
+
+def test_a_patch_that_holds_the_whole_state_gives_the_closed_form(rng):
+    models = correlated_models(rng, 5, [12, 14, 11])
+    mean, covariance = closed_form([estimate(members) for members in models.values()])
+    found = Filter.paper(solver="local", radius=None, method="reference").combine(labelled(models))
+    assert_allclose(found.mean("member"), mean, atol=1e-7)
+    assert_allclose(found.var("member", ddof=1), np.diag(covariance), atol=1e-7)
+
+
+def test_weights_reach_across_variables(rng):
+    models = correlated_models(rng, 2, [12, 14])
+    forecast = labelled(models).assign_coords(site=["t", "u"]).to_dataset("site")
+    found = Filter.paper(solver="local").combine(forecast).mean("member").to_array()
+    assert_allclose(found, closed_form([estimate(members) for members in models.values()])[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("make", [Filter, Filter.paper])
+def test_identical_models_share_the_weight_on_a_smooth_field(rng, make):
+    forecast = xr.DataArray(
+        smooth(rng, 3, 2, 20, 64, 64), {"model": ["a", "b"]}, ("model", "member", "y", "x")
+    )
+    chosen = make(solver="local", radius=8)
+    assert_allclose(chosen.weights(forecast).mean(["y", "x"]), 0.5, atol=0.05)
+    nudged = chosen.combine(forecast + xr.DataArray([0, 1], dims="model")) - chosen.combine(forecast)
+    assert 0.45 < nudged.mean() < 0.55
+
+
+def test_compact_model_error_is_sampled_with_its_correlation(rng):
+    truth = xr.DataArray(smooth(rng, 3, 30, 32, 32), {"time": range(30)}, ("time", "y", "x"))
+    forecast = xr.zeros_like(truth).expand_dims(member=1)
+    members = forecast[:, -1].mmda.combine(errors=forecast.mmda.fit(truth, bias=None), bias=None, members=20)
+    anomalies = members - members.mean("member")
+    assert xr.corr(anomalies, anomalies.shift(x=2)) > 0.75
+    assert abs(xr.corr(anomalies, anomalies.shift(x=12))) < 0.25
+
+
+def test_the_automatic_radius_follows_the_ensembles_correlations(rng):
+    def chosen(width):
+        forecast = xr.DataArray(smooth(rng, width, 30, 64, 64), dims=("member", "y", "x"))
+        return forecast.mmda.assimilate(
+            forecast[0, ::8, ::8].assign_coords(y=range(0, 64, 8), x=range(0, 64, 8)), obs_error=1
+        ).mmda_radius
+
+    assert 2 * chosen(1) < chosen(3) < 5 * chosen(1)
+
+
+@pytest.mark.parametrize("make", [Filter, Filter.paper])
+def test_tiles_give_the_numbers_of_the_whole(rng, small_tiles, make):
+    forecast, obs = globe(rng)
+    forecast = xr.concat([forecast * k for k in (1, 1.2, 0.9)], xr.DataArray([0, 1, 2], dims="time"))
+    obs = obs.expand_dims(time=[0, 1, 2]).copy()
+    forecast[..., 5:8, 3:9], obs[:, 3] = np.nan, 60
+    chosen = make(radius=900, members=15)
+    errors = chosen.fit(forecast, obs)
+
+    def results():
+        return [
+            chosen.assimilate(forecast, obs, errors=errors),
+            chosen.combine(forecast, errors=errors),
+            chosen.weights(forecast, errors=errors),
+        ]
+
+    whole = results()
+    small_tiles()
+    for found, expected in zip(results(), whole, strict=True):
+        assert isinstance(found.data, np.ndarray)
+        assert_allclose(found, expected, atol=1e-5)
+    assert len(chosen.assimilate(forecast.chunk(), obs).chunksizes["lat"]) > 3
+
+
+@settings(max_examples=6)
+@given(
+    chunks=st.fixed_dictionaries({dim: st.integers(1, 5) for dim in ("model", "time", "member", "site")}),
+    paper=st.booleans(),
+)
+def test_chunks_do_not_matter(chunks, paper):
+    forecast, obs = history(np.random.default_rng(1), times=3)
+    forecast[2, :, 5:] = np.nan
+    chosen = (Filter.paper if paper else Filter)(obs_error=0.5)
+    for operation in (chosen.assimilate, chosen.backtest):
+        lazy = operation(forecast.chunk(chunks), obs)
+        assert isinstance(lazy.data, da.Array)
+        assert_allclose(lazy, operation(forecast, obs), atol=1e-10)
+
+
+def test_lazy_input_is_read_only_as_far_as_needed(rng):
+    forecast, _ = history(rng, times=20)
+    read = []
+
+    def note(block, block_id=None):
+        read.append(block_id[1])
+        return block
+
+    lazy = forecast.copy(data=forecast.chunk(time=1).data.map_blocks(note, meta=forecast.data[:0]))
+    combined = lazy.mmda.combine()
+    assert set(read) <= {0}
+    combined[7].compute()
+    assert set(read) <= {0, 7}
+
+
+def test_method_2s_combinations_are_independent_tasks(rng):
+    lazy = Filter.paper(radius=2).combine(labelled(correlated_models(rng, 6, [5, 5, 5])).chunk())
+    graph = dict(lazy.__dask_graph__())
+    tasks = [key for key in graph if dask.utils.key_split(key) == "absorb"]
+    assert len(tasks) == 3
+    assert len({frozenset(graph[key].dependencies) for key in tasks}) == 1
