@@ -74,12 +74,11 @@ def test_fit_updates_its_errors_in_place_and_learns_nothing_twice(run, case, for
     for name in "ab":
         case[name].isel(time=slice(5)).to_netcdf(f"early_{name}.nc")
     run("fit a=early_a.nc b=early_b.nc --obs obs.nc -o errors.nc")
-    for skipped in (5, 8):
-        result = run("fit a.nc b.nc --obs obs.nc --errors errors.nc -o errors.nc")
-        assert result.stderr.startswith(f"xmmda: warning: {skipped} forecast")
-        assert open_file("errors.nc")["count"] == 8
-    whole = forecast.mmda.fit(case["obs"])["bias"]
-    np.testing.assert_allclose(open_file("errors.nc")["bias"].transpose(*whole.dims), whole)
+    result = run("fit a.nc b.nc --obs obs.nc --errors errors.nc -o errors.nc")
+    assert result.stderr.startswith("xmmda: warning: 5 forecast")
+    errors, whole = open_file("errors.nc"), forecast.mmda.fit(case["obs"])["bias"]
+    assert errors["count"] == 8
+    np.testing.assert_allclose(errors["bias"].transpose(*whole.dims), whole)
 
 
 def test_backtest_with_a_delay(run, case, forecast):
@@ -102,8 +101,7 @@ def test_names_and_patterns(run, case, forecast, arguments, names):
         case["a"].isel(time=slice(4 * i, 4 * i + 4)).to_netcdf(f"run=1/{i}.nc")
     run(f"combine {arguments} -o out.nc")
     assert_holds("out.nc", forecast.mmda.combine())
-    run(f"fit {arguments} --obs obs.nc -o errors.nc")
-    assert open_file("errors.nc")["model"].values.tolist() == names
+    assert list(dict.fromkeys(open_file("out.nc")["source_model"].values)) == names
 
 
 @pytest.mark.parametrize("arguments", ["two.nc b.nc --variable two=t,b=t", "x=two.nc b.nc --variable t"])

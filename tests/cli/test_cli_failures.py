@@ -46,6 +46,7 @@ def refused(run, contents, tmp_path):
         ("combine a.nc --scheduler nothing://at-all -o out.nc", ["nothing://at-all", "check the address"]),
         ("assimilate a.nc --obs obs.nc --obs-error -1 -o out.nc", ["--obs-error -1", "not negative"]),
         ("assimilate a.nc --obs obs.nc --obs-error 1 --obs-error 2 -o out.nc", ["once for each"]),
+        ("fit a.nc --obs obs.nc --obs-variable q -o out.nc", ["obs.nc: --obs-variable", "'t'"]),
         ("backtest a.nc b.nc --obs obs.nc --delay soon -o out.nc", ["--delay", "48h"]),
     ],
 )

@@ -23,7 +23,7 @@ class Page(HTMLParser):
 
 def test_a_result_is_scored_beside_the_models_and_stays_out_of_the_pool(run, case):
     run("backtest a.nc b.nc --obs obs.nc -o out.nc")
-    heading, *rows = run("verify a.nc out.nc b.nc --obs obs.nc").stdout.splitlines()
+    heading, *rows = run("verify a.nc out.nc b.nc --obs obs.nc --variable a=t,b=t").stdout.splitlines()
     crps = {row.split()[0]: float(row.split()[1]) for row in rows}
     assert heading.split()[:3] == ["forecast", "crps", "[K]"]
     assert list(crps) == ["out", "a", "b", "pooled"]

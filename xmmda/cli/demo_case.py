@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-_DAYS, _STATIONS, _OBS_ERROR = 60, 60, 0.3
+_DAYS, _STATIONS, _OBS_ERROR = 40, 60, 0.3
 _LAT, _LON = np.arange(44.0, 54.0), np.arange(0.0, 15.0)
 # Members, bias in K, and the latitude and longitude where the model is at its best.
 _MODELS = {"west": (12, 1.0, 50.0, 0.0), "south": (8, -0.6, 44.0, 7.0), "east": (10, 0.8, 51.0, 14.0)}

@@ -61,6 +61,8 @@ class Inputs:
     def forecast(self, sources: Sequence[Source] | None = None) -> Ensembles:
         """The models of these sources, by default of all, as one multi-model ensemble."""
         sources, variable = sources or self.sources, self._given.get("variable")
+        if isinstance(variable, dict) and all(source.is_combined for source in sources):
+            variable = None  # The mapping speaks of models, and a result is not one.
         plain = [source.pattern for source in sources if source.name is None]
         named = {s.name: [t.pattern for t in sources if t.name == s.name] for s in sources if s.name}
         if not (named and plain):
@@ -75,14 +77,15 @@ class Inputs:
 
     def observations(self) -> list[xr.Dataset]:
         settings = {key: self._for_each_set(key) for key in ("error", "variable", "units")}
-        return [
-            self._loaded(
-                files.open_observations(
-                    pattern, **{key: own[i] for key, own in settings.items()}, **TABLES.chosen(self._given)
-                )
-            )
-            for i, pattern in enumerate(self._obs)
-        ]
+        sets = []
+        for i, pattern in enumerate(self._obs):
+            own = {key: values[i] for key, values in settings.items()} | TABLES.chosen(self._given)
+            try:
+                sets.append(self._loaded(files.open_observations(pattern, **own)))
+            except OptionError as error:
+                # Here the reader's variable= is --obs-variable, not the forecasts' --variable.
+                raise OptionError(f"{pattern}: {error}".replace(" variable=", " obs_variable=")) from error
+        return sets
 
     def errors(self) -> xr.Dataset | None:
         """In memory and closed again, so that ``fit`` can replace the file."""

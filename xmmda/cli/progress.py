@@ -13,6 +13,7 @@ from dask.callbacks import Callback
 from tqdm import tqdm
 
 _REFRESH_SECONDS = 0.25
+_CLOCK = "{desc}: {elapsed}"
 
 
 @contextmanager
@@ -21,7 +22,7 @@ def progress(label: str, client: Any) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    bar, finished = tqdm(desc=label, unit="task", leave=False), threading.Event()
+    bar, finished = tqdm(desc=label, unit="task", leave=False, bar_format=_CLOCK), threading.Event()
     # Finished and total tasks. Only the drawing thread touches the bar.
     tasks = [0, 0]
 
@@ -33,7 +34,7 @@ def progress(label: str, client: Any) -> Iterator[None]:
         while not finished.wait(_REFRESH_SECONDS):
             with suppress(OSError):
                 bar.n, bar.total = tasks if client is None else client.run_on_scheduler(_cluster_tasks)
-            bar.bar_format = None if bar.n < bar.total else "{desc}: {elapsed}"
+            bar.bar_format = None if bar.n < bar.total else _CLOCK
             bar.refresh()
 
     drawing = threading.Thread(target=draw, daemon=True)

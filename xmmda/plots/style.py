@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
@@ -87,7 +86,8 @@ def draw_each(ax: Axes, values: xr.DataArray, label: str) -> Axes:
     if values.ndim == 1:
         ax.bar(label_x(ax, names), values.values, color=[style["color"] for style in styles])
         if names.size * max(len(style["label"]) for style in styles) > _LETTERS_ACROSS:
-            setp(ax.get_xticklabels(), rotation=35, ha="right")
+            for name in ax.get_xticklabels():
+                name.set(rotation=35, ha="right")
     else:
         x = label_x(ax, values[values.dims[1]])
         for line, style in zip(values.values, styles, strict=True):
