@@ -73,7 +73,7 @@ def verify(
 
 
 def cases(forecasts: Ensembles | Mapping[str, Ensembles], obs: Obs) -> pd.DataFrame:
-    """A row for each forecast and case, with its ``crps``, ``crps_fair``, ``error``, ``variance`` and ``rank``.
+    """A row for each forecast and case: ``crps``, ``crps_fair``, ``error``, ``variance`` and ``rank``.
 
     ``rank`` is the share of the ensemble's intervals below the observation, spread evenly over its own.
     ``attrs["units"]`` maps variables to their units.

@@ -81,7 +81,7 @@ def test_a_regional_model_helps_inside_and_leaves_no_seam(nested):
     assert (scores.rmse.sel(forecast="combined") < scores.rmse.sel(forecast=["global", "regional"])).all()
 
     regional = later.mmda.weights().t.sel(model="regional").mean("time")[12]
-    assert regional[11] == 0 < regional[12] < 0.1 < 0.5 < regional[24]
+    assert regional[5] == 0 < regional[8] < regional[10] < 0.5 < regional[12]
     error = (combined.mean("member") - truth).isel(lat=inside["lat"])
     jumps = (error.diff("lon") ** 2).mean(["time", "lat"]) ** 0.5
     assert jumps[[11, 35]].max() < 1.3 * jumps[np.r_[:10, 37:47]].mean()

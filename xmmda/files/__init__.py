@@ -1,7 +1,7 @@
 """Read what users bring, and write CF. All knowledge of dialects stops here."""
 
+from xmmda.disk.atomic import atomic_path
 from xmmda.files.assembling import ensembles, standardise
-from xmmda.files.atomic import atomic_path
 from xmmda.files.calendars import as_seconds, year_fraction
 from xmmda.files.describing import describe
 from xmmda.files.forecasts import open_ensembles
@@ -13,7 +13,7 @@ from xmmda.files.observations import (
     standard_error,
     standardise_observations,
 )
-from xmmda.files.reading import open_file
+from xmmda.files.reading import open_file, open_lazily
 from xmmda.files.times import averaging_overhang, match_times, start_times, valid_times
 from xmmda.files.writing import write
 
@@ -28,6 +28,7 @@ __all__ = [
     "observed_variables",
     "open_ensembles",
     "open_file",
+    "open_lazily",
     "open_observations",
     "restore_labels",
     "standard_error",

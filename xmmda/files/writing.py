@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmmda.disk.atomic import as_os_error, atomic_path
+from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, listed
-from xmmda.files.atomic import atomic_path
 from xmmda.files.calendars import as_seconds
 from xmmda.files.conventions import follow_conventions
 from xmmda.files.labels import as_text, encode_labels, is_text
 from xmmda.files.layout import arrange
-from xmmda.files.locking import NETCDF_LOCK
 from xmmda.files.reading import PathLike, require_extra
 from xmmda.files.streaming import files_read_by, stream
 from xmmda.files.variables import fields
@@ -49,20 +49,11 @@ class _Target:
         self._variable = variable
 
     def __setitem__(self, region: Any, values: Any) -> None:
-        with NETCDF_LOCK, _as_os_error():
+        with NETCDF_LOCK, as_os_error():
             self._variable[region] = values
 
     def __dask_tokenize__(self) -> int:
         return id(self)
-
-
-@contextmanager
-def _as_os_error() -> Iterator[None]:
-    # The NetCDF library reports a full disk as a RuntimeError.
-    try:
-        yield
-    except RuntimeError as error:
-        raise OSError(str(error)) from error
 
 
 def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
@@ -123,14 +114,14 @@ def _netcdf(data: xr.Dataset, path: Path, transfers: _Transfers) -> Iterator[Non
     with NETCDF_LOCK:
         store = xr.backends.NetCDF4DataStore.open(path, mode="w", lock=NETCDF_LOCK)
     try:
-        with NETCDF_LOCK, _as_os_error():
+        with NETCDF_LOCK, as_os_error():
             data.dump_to_store(store, writer=transfers, unlimited_dims=unlimited)
         yield
     except BaseException:
         with NETCDF_LOCK, suppress(RuntimeError, OSError):
             store.close()
         raise
-    with NETCDF_LOCK, _as_os_error():
+    with NETCDF_LOCK, as_os_error():
         store.close()
 
 

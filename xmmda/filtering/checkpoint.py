@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda import files
+from xmmda.disk.atomic import write_plainly
 from xmmda.exceptions import FileError, InputError, listed
 from xmmda.filtering.job import Job
 from xmmda.filtering.labels import as_dataset
@@ -38,7 +39,8 @@ class Progress(NamedTuple):
 
 
 def along_time(parts: Sequence[Any]) -> Any:
-    return xr.concat(parts, "time", coords="minimal", compat="override", join="override")
+    kept: dict[str, Any] = {"data_vars": "minimal"} if isinstance(parts[0], xr.Dataset) else {}
+    return xr.concat(parts, "time", **kept, coords="minimal", compat="override", join="override")
 
 
 class Store:
@@ -58,7 +60,9 @@ class Store:
 
     def save(self, start: int, parts: Mapping[str, Any], progress: Progress) -> None:
         for name, part in parts.items():
-            _write(as_dataset(part), self._segment(name, start))
+            write_plainly(
+                as_dataset(part).assign_attrs(xmmda_format_version=FORMAT_VERSION), self._segment(name, start)
+            )
         segments = {name: [*self.segments.get(name, []), start] for name in parts}
         arrays = {f"state_{m}": state for m, state in enumerate(progress.states)}
         for i, ensemble in enumerate(progress.window):
@@ -83,8 +87,7 @@ class Store:
     def resume(self) -> Progress | None:
         if not self.path.exists():
             return None
-        with files.open_file(self.path) as opened:
-            checkpoint = opened.load()
+        checkpoint = files.open_file(self.path)
         version = checkpoint.attrs.get("xmmda_checkpoint_version")
         if version is None or version > FORMAT_VERSION:
             problem = (
@@ -97,7 +100,7 @@ class Store:
         # An option that the stored run did not know of cannot have been set for it.
         if changed := [name for name, value in run["settings"].items() if self.settings.get(name) != value]:
             raise InputError(
-                f"the run in {self.folder} was made with another {listed(changed)}; use the same, or {elsewhere}"
+                f"the run in {self.folder} has another {listed(changed)}; use the same, or {elsewhere}"
             )
         errors = self.job.read_errors(checkpoint, None, learning=True)[0]
         if run["done"] > len(self.times) or run["inputs"] != self._inputs(run["done"]):
@@ -117,10 +120,8 @@ class Store:
         """The saved results, lazily."""
         labels, parts = self.job.forecasts.labels, {}
         for name, starts in self.segments.items():
-            pieces = [files.open_file(self._segment(name, start)).chunk() for start in starts]
-            whole = xr.concat(
-                pieces, "time", data_vars="minimal", coords="minimal", compat="override", join="override"
-            )
+            pieces = [files.open_lazily(self._segment(name, start)).chunk() for start in starts]
+            whole = along_time(pieces)
             is_array = labels.is_array and name != "history"
             parts[name] = whole[next(iter(labels.variables))].rename(labels.name) if is_array else whole
         return parts
@@ -148,8 +149,3 @@ def _summary(value: object) -> str:
     return (
         repr(value) if value is None or isinstance(value, str) else "function" if callable(value) else "array"
     )
-
-
-def _write(data: xr.Dataset, path: Path) -> None:
-    with files.atomic_path(path) as temporary:
-        data.assign_attrs({"xmmda_format_version": 1} | data.attrs).to_netcdf(temporary, engine="netcdf4")

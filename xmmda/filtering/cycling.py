@@ -84,7 +84,7 @@ class Cycle:
             learned = self.job.with_radius(self.job.read_errors(errors, None, learning=True))[0]
             if learned.last_time > seconds[0]:
                 raise InputError(
-                    "the errors have learned from later observations than the first here; pass earlier ones, or none"
+                    "the errors have learned from after the first time here; pass earlier ones, or none"
                 )
             resumed = Progress(0, forecasts.load(0), learned, [])
         self.progress, self.unsaved = resumed, _Unsaved(resumed.done)
@@ -110,7 +110,7 @@ class Cycle:
         except CycleError as error:
             done = self.progress.done
             stopped = CycleError(
-                f"cycle {done} (time {self.times[done]}): {error}. The finished cycles are in this error's .run"
+                f"cycle {done} (time {self.times[done]}): {error}. Finished cycles are in this error's .run"
             )
             stopped.run = self._finish() if done else None
             raise stopped from error.__cause__

@@ -25,7 +25,9 @@ from xmmda.grids.axes import Labelled
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Filter(Options):
-    """The multi-model ensemble Kalman filter. ``Filter()`` needs no tuning; ``Filter.paper()`` is as published.
+    """The multi-model ensemble Kalman filter.
+
+    ``Filter()`` needs no tuning; ``Filter.paper()`` is as published.
 
     Parameters
     ----------
@@ -92,7 +94,7 @@ class Filter(Options):
 
     @classmethod
     def paper(cls, **options: Unpack[Keywords]) -> Self:
-        """The filter of Bach and Ghil (2023), with every extension off and their starting values and rates."""
+        """The filter of Bach and Ghil (2023), with their starting values and rates, and no extension."""
         return cls(**PAPER | options)
 
     def __repr__(self) -> str:
@@ -152,14 +154,14 @@ class Filter(Options):
     ) -> Labelled:
         """Each model's share at each point, which sums to 1 over ``model``.
 
-        With ``matrix``, the paper's whole weights (``model``, ``row``, ``column``), which sum to the identity.
+        With ``matrix``, the whole weights (``model``, ``row``, ``column``), which sum to the identity.
         """
         return (offline.matrix_weights if matrix else offline.weights)(Job.of(self, forecast), errors)
 
     def innovations(
         self, forecast: Ensembles, obs: Obs, *, errors: xr.Dataset | None = None, obs_error: ObsError = None
     ) -> xr.Dataset:
-        """A table along ``observation``: each one's ``departure`` from the combined forecast, and its ``status``.
+        """A table along ``observation``: each one's ``departure`` from the forecast, and its ``status``.
 
         The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error`` or
         ``no_forecast``. The attributes count each.

@@ -43,7 +43,7 @@ def fit(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
             errors[lead], status = verified(step, errors[lead], forecast, observed)
             counts.append(quality.count(status))
     if repeated:
-        message = f"{repeated} forecast(s) are no later than the last one that the errors learned from, and were skipped"
+        message = f"{repeated} forecast(s) were skipped: the errors have already learned up to their time"
         warnings.warn(message, XmmdaWarning, stacklevel=4)
     elif not np.sum(counts, axis=0)[Status.used]:
         warnings.warn(

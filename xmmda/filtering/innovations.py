@@ -75,7 +75,7 @@ def _part(
 
 
 def _unmatched(observations: Observations) -> list[dict[str, Any]]:
-    """Rows of tables that no forecast is valid for. Other times of gridded data are simply not asked about."""
+    """Rows of tables that no forecast is valid for. Other times of gridded data are not asked about."""
     parts = []
     for start, series, match in zip(
         observations.starts, observations.series, observations.matches, strict=False

@@ -83,7 +83,7 @@ class Outlook:
                 entries += self._from_start(i, members[i], recursive)
             except CycleError as error:
                 stopped = CycleError(
-                    f"start {i} (time {self.starts[i]}): {error}. The finished starts are in this error's .run"
+                    f"start {i} (time {self.starts[i]}): {error}. Finished starts are in this error's .run"
                 )
                 stopped.run = self._finish(members[:i], entries) if i else None
                 raise stopped from error.__cause__

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from xmmda.exceptions import InputError
 from xmmda.grids.space import Space
-from xmmda.kernels.arrays import Floats
+from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
 from xmmda.regridding import Method, grid_matrix, without_missing
 
-# A regional model gains its full weight this many reference cells inside its edge.
-_FEATHER_CELLS = 6
+# What a regional model says at its edge fades out over this many reference cells beyond it.
+_MARGIN_CELLS = 5
 # Grids of one domain differ a little at the edges.
 _ABOUT_AS_WIDE = 0.85
 
@@ -33,10 +33,13 @@ class Link(Protocol):
 
     @property
     def trust(self) -> Floats | float:
-        """A factor on the model's weight, which fades towards the edge of its region."""
+        """A factor on the model's weight, which fades beyond the edge of its region."""
 
     def lift(self, own: Floats, reference: Floats) -> tuple[Floats, Native | None]:
         """The model's members in the reference space, with the reference's detail where it has none."""
+
+    def extended(self, lifted: Floats, reference: Floats) -> Floats:
+        """With the model's difference from the reference carried past its edge, so that no seam shows."""
 
     def lower(self, analysis: Floats, own: Floats) -> Floats:
         """An analysis in the model's space, with the model's own values where the analysis has none."""
@@ -85,6 +88,8 @@ class GridLink:
     is_coarser: bool
     shape: tuple[int, int]
     trust: Floats
+    margin: Integers
+    edge: Integers
 
     @classmethod
     def between(cls, reference: Space, model: Space) -> GridLink:
@@ -93,7 +98,7 @@ class GridLink:
         if not covered.any():
             raise InputError("it has no point or variable in common with the reference model")
         is_coarser = np.count_nonzero(np.diff(down.indptr)) < covered.sum()
-        return cls(down, up, bool(is_coarser), reference.shape, _feather(reference, covered))
+        return cls(down, up, bool(is_coarser), reference.shape, *_margin(reference, covered))
 
     def lift(self, own: Floats, reference: Floats) -> tuple[Floats, Native | None]:
         ensemble = Ensemble.of(_flat(own))
@@ -108,6 +113,12 @@ class GridLink:
         lifted = np.where(np.isnan(lifted) | np.isnan(detailed), lifted, detailed)
         operator = without_missing(self.down, np.asarray(np.isfinite(_flat(reference)).any(axis=1)))
         return lifted.reshape(*self.shape, -1), Native(ensemble, operator)
+
+    def extended(self, lifted: Floats, reference: Floats) -> Floats:
+        outside, inside = (Ensemble.of(reference[places]).mean for places in (self.margin, self.edge))
+        extended = lifted.copy()
+        extended[self.margin] = lifted[self.edge] + (outside - inside)[..., None]
+        return extended
 
     def lower(self, analysis: Floats, own: Floats) -> Floats:
         flat = _flat(own)
@@ -143,6 +154,9 @@ class FunctionLink:
         lifted[~jacobian.any(axis=0)] = np.nan
         return lifted.reshape(*reference.shape[:2], -1), Native(ensemble, jacobian)
 
+    def extended(self, lifted: Floats, reference: Floats) -> Floats:
+        return lifted
+
     def lower(self, analysis: Floats, own: Floats) -> Floats:
         return self.function(analysis)
 
@@ -159,15 +173,17 @@ def _matrix(source: Space, target: Space, method: Method = "auto") -> sparse.csr
     return total
 
 
-def _feather(space: Space, covered: np.ndarray) -> Floats:
+def _margin(space: Space, covered: np.ndarray) -> tuple[Floats, Integers, Integers]:
+    """The trust at each place, the places just outside a model's region, and the nearest inside to each."""
     geometry, inside = space.geometry, np.asarray(covered.reshape(space.shape).any(axis=1))
-    trust = inside[:, None].astype(float)
-    if not inside.all():
-        depth = geometry.at(geometry.points[~inside]).tree.query(geometry.points[inside])[0]
-        depth = depth - depth.min() / 2  # The edge lies half-way to the first place outside.
-        width = max(min(_FEATHER_CELLS * geometry.spacing, depth.max() * 2 / 3), depth.min())
-        trust[inside, 0] = np.sin(np.pi / 2 * np.minimum(depth / width, 1)) ** 2
-    return trust
+    trust, outside = inside[:, None].astype(float), np.flatnonzero(~inside)
+    width = (_MARGIN_CELLS + 1) * geometry.spacing
+    apart, nearest = geometry.at(geometry.points[inside]).tree.query(
+        geometry.points[outside], distance_upper_bound=width
+    )
+    near = apart < width
+    trust[outside[near], 0] = np.cos(np.pi / 2 * apart[near] / width) ** 2
+    return trust, outside[near], np.flatnonzero(inside)[nearest[near]]
 
 
 def widest_and_finest(spaces: Sequence[Space]) -> int:

@@ -28,7 +28,7 @@ class LiveModels:
             raise InputError("models must map each name to a function step(state, start, end)")
         if set(models) != set(names):
             raise InputError(
-                f"the models are {listed(models)}, but the initial ensemble has {listed(names)}; use the same names"
+                f"the models are {listed(models)}, but initial has {listed(names)}; use the same names"
             )
         self.models, self.parallel = [models[name] for name in names], parallel
         sources = [names[m] for m in job.plan.carriers for _ in range(job.plan.sizes[m])]
@@ -60,7 +60,7 @@ class LiveModels:
         for columns, forecast, link in zip(self._columns, own, plan.links, strict=True):
             source = members
             if plan.is_shrunk and len(columns):
-                # From one mean, the models' forecasts differ by their errors alone, which the weights can use.
+                # From one mean, forecasts differ by the models' errors alone, which the weights can use.
                 source = members[..., columns]
                 source, columns = (
                     source + (members.mean(axis=-1) - source.mean(axis=-1))[..., None],
@@ -78,7 +78,7 @@ class LiveModels:
             raise CycleError(f"the model {name!r} failed: {error}") from error
         if members.shape != before.shape:
             raise CycleError(
-                f"the model {name!r} returned {members.shape[-1]} members for {before.shape[-1]}; keep their number"
+                f"the model {name!r} returned {members.shape[-1]} members; return {before.shape[-1]}"
             )
         sound = np.abs(members) < _DIVERGED
         if not sound.all() and (~sound & ~np.isnan(before)).any():

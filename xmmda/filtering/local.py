@@ -24,7 +24,7 @@ from xmmda.kernels.patches import patch_weights
 
 PATCH_PLACES = 8
 _PATCH_LAYERS = 6
-_BLOCK_PLACES = 25
+_BLOCK_PLACES = 36
 # Of the forecast's variance: what stands in for the error of an exact observation.
 _LEAST_NOISE = 1e-8
 

@@ -132,8 +132,8 @@ class Observations:
             else:
                 lacking = "forecasts" if valid is None else "observations"
                 raise InputError(
-                    f"there are {count} forecast(s) and {own} time(s) of observations, and the {lacking} have no "
-                    "'time' coordinate to match them by; add one, or select one time"
+                    f"there are {count} forecast(s) and {own} time(s) of observations, and the {lacking} "
+                    "have no 'time' coordinate to match them by; add one, or select one time"
                 )
         return self
 

@@ -73,8 +73,9 @@ class Plan:
 
         self.learns_model_error = isinstance(options.model_error, str)
         self.structure = self._structure()
-        given = options.initial_model_error if self.learns_model_error else options.model_error
-        self.model_error = None if given is None else self._covariances(given, "model_error")
+        option = "initial_model_error" if self.learns_model_error else "model_error"
+        given = getattr(options, option)
+        self.model_error = None if given is None else self._covariances(given, option)
         self.static_count, self.static = 0, None
         if isinstance(options.static_covariance, Integral):
             self.static_count = int(options.static_covariance)

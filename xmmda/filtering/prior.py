@@ -68,11 +68,15 @@ def prepare(
 
 
 def lifted(plan: Plan, members: Sequence[Floats]) -> tuple[list[Floats], list[Native | None]]:
-    pairs = [
-        link.lift(own, members[plan.order[0]]) if link else (own, None)
-        for link, own in zip(plan.links, members, strict=True)
-    ]
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    """Each model's members in the reference space, and its own ensemble if the dense solver needs that."""
+    reference, moved = members[plan.order[0]], list(members)
+    natives: list[Native | None] = [None] * len(moved)
+    for m, link in enumerate(plan.links):
+        if link is not None:
+            moved[m], natives[m] = link.lift(moved[m], reference)
+            if plan.is_shrunk:
+                moved[m] = link.extended(moved[m], reference)
+    return moved, natives
 
 
 def samples_model_error(plan: Plan) -> bool:

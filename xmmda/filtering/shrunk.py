@@ -26,6 +26,10 @@ def area_size(geometry: Geometry) -> int:
     return int(6 ** min(geometry.dimensions, 2))
 
 
+def _normalised(odds: Floats) -> Floats:
+    return ratio(odds, odds.sum(axis=-1, keepdims=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Shrunk:
     """One forecast's combination. Arrays are (place, layer), with models or members after them."""
@@ -74,10 +78,14 @@ class Shrunk:
         variances = (self._steady_variances + self._model_error) * present
         # A model that has never been wrong is trusted a great deal, not infinitely.
         variances = variances + 1e-3 * variances.max(axis=-1, keepdims=True)
-        odds = present * ratio(1.0, variances, 1.0) * self._trust
+        odds = present * ratio(1.0, variances, 1.0)
         if plan.options.correlated_errors and prior.errors.independence is not None:
             odds = odds * prior.errors.independence
-        return ratio(odds, odds.sum(axis=-1, keepdims=True))
+        weights = _normalised(odds)
+        if not any(plan.links):
+            return weights
+        given_up = (weights * (1 - self._trust)).sum(axis=-1, keepdims=True)
+        return _normalised(weights * self._trust + given_up * _normalised(weights * (self._trust == 1)))
 
     @cached_property
     def base(self) -> Floats:

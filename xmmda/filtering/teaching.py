@@ -94,7 +94,7 @@ def _limited(
     errors: Errors,
     memory: dict[str, Floats],
 ) -> Floats:
-    """Cut innovations down to what is credible, so that a wild value that passed the checks teaches little."""
+    """Cut innovations down to what is credible, so that an unnoticed wild value teaches little."""
     threshold, n_layers = plan.options.gross_error, plan.space.shape[1]
     if threshold is None:
         return innovations

@@ -35,7 +35,7 @@ class Localisation:
     def of(cls, space: Space, radius: Radius, cross_variable: float) -> Localisation:
         given = radius if isinstance(radius, Mapping) else {"horizontal": radius}
         radii: dict[Hashable, float] = {
-            key: np.inf if value is None else value for key, value in given.items()
+            key: np.inf if value is None else float(value) for key, value in given.items()
         }
         labels = _labelled_parts(space) if isinstance(radius, Mapping) else {}
         layer_dims = {dim for field in space.fields for dim in field.layer_dims}

@@ -92,7 +92,7 @@ def check(data: object, space: Space, names: Sequence[str]) -> None:
         )
     if (version := data.attrs["xmmda_format_version"]) > FORMAT_VERSION:
         raise InputError(
-            f"the errors have format version {version}, and this xmmda reads up to {FORMAT_VERSION}; upgrade xmmda"
+            f"the errors have format version {version}, newer than this xmmda reads; upgrade xmmda"
         )
     if set(own := data["model"].values.tolist()) != set(names):
         raise InputError(
@@ -101,13 +101,14 @@ def check(data: object, space: Space, names: Sequence[str]) -> None:
         )
     if data.attrs["state"] != _signature(space):
         raise InputError(
-            f"the errors are for another grid or variable, {data.attrs['state']}, than the forecast's {_signature(space)}; fit again"
+            f"the errors are for another grid or variable, {data.attrs['state']}, "
+            f"than the forecast's {_signature(space)}; fit again"
         )
     for field, key in _names("model_error", space):
         ours, theirs = _units(field, 2).get("units"), data[key].attrs.get("units") if key in data else None
         if ours and theirs and ours != theirs:
             raise InputError(
-                f"the errors' variances are in {theirs}, and the forecast's in {ours}; convert it, or fit again"
+                f"the errors' variances are in {theirs}, and the forecast's in {ours}; fit again"
             )
     for name, coordinate in space.coords.items():
         if coordinate.dims and name in data.coords and not _same(coordinate, data[name].variable):
@@ -147,7 +148,7 @@ def _names(quantity: str, space: Space) -> Iterator[tuple[Field, str]]:
 
 
 def _units(field: Field, power: int) -> dict[str, str]:
-    units = field.template.attrs.get("units")
-    return (
-        {"units": "1"} if power == 0 else {"units": units if power == 1 else f"({units})^2"} if units else {}
-    )
+    units = str(field.template.attrs.get("units", "")) if power else "1"
+    if units and power == 2:
+        units = f"{units}^2" if units.isalpha() else f"({units})^2"
+    return {"units": units} if units else {}

@@ -109,7 +109,7 @@ class Lesson:
         return np.asarray(seen.reshape(len(self.values), *field.shape[2:]))
 
     def sharpened(self, samples: Floats) -> Floats:
-        """Samples (observation, target), changed so that averaging them onto the grid undoes H's smoothing."""
+        """Samples (observation, target), changed so that averaging onto the grid undoes H's smoothing."""
         if self.operator.nnz == len(self.values):
             return samples
         back = sparse.csr_array(

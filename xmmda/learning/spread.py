@@ -11,7 +11,7 @@ from xmmda.learning.lesson import Lesson, Shrinkage
 INFLATION_BOUNDS = (0.1, 100.0)
 # The level for the whole domain is found apart.
 _LOCAL = Shrinkage(domain=np.inf, local=4)
-# Once past errors give the level, the spread counts as it is and the models' disagreement must earn its place.
+# Once past errors give the level, the spread counts as it is and disagreement must earn its place.
 _BLEND_PRIOR = np.array([1.0, 0.0, 0.0])
 _BLEND_PENALTY = np.array([1.0, 1.0, 0.0])
 

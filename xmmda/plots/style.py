@@ -38,7 +38,7 @@ def literal(text: object) -> str:
 def with_units(name: object, units: object) -> str:
     if units in (None, "", "1"):
         return literal(name)
-    squared = re.sub(r"^\((\w+)\)\^2$", r"\1²", str(units))
+    squared = re.sub(r"^(\w+)\^2$", r"\1²", str(units))
     return literal(f"{name} [{squared}]")
 
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xmmda.disk.atomic import write_plainly
 from xmmda.exceptions import FileError
 from xmmda.regridding.templates import blank
 
@@ -53,19 +52,7 @@ def write_weights(weights: Weights, path: str | os.PathLike[str]) -> None:
     source = weights.source.copy(data=weights.valid.reshape(weights.source.shape))
     target = weights.target.copy(data=np.diff(weights.matrix.indptr).reshape(weights.target.shape) > 0)
     groups = {"source": source.to_dataset(name="valid"), "target": target.to_dataset(name="valid")}
-    tree = xr.DataTree.from_dict({"/": root, **groups})
-
-    path = Path(path)
-    try:
-        with tempfile.TemporaryDirectory(prefix=".xmmda-", dir=path.parent) as folder:
-            draft = Path(folder) / path.name
-            tree.to_netcdf(draft, engine="netcdf4")
-            draft.replace(path)
-    except (OSError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise FileError(
-            f"{path}: cannot write ({cause}); check that the folder exists and has room"
-        ) from error
+    write_plainly(xr.DataTree.from_dict({"/": root, **groups}), path)
 
 
 def stored_weights(tree: xr.DataTree, path: str | os.PathLike[str]) -> Weights:

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import xarray as xr
+
 from xmmda.exceptions import FileError, XmmdaError
 
 
@@ -80,3 +82,18 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         ) from error
     finally:
         _remove(temporary)
+
+
+@contextmanager
+def as_os_error() -> Iterator[None]:
+    """The NetCDF library reports a full disk as a RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(str(error)) from error
+
+
+def write_plainly(data: xr.Dataset | xr.DataTree, path: str | os.PathLike[str]) -> None:
+    """Write data that are in memory as they are, for xmmda itself to read back."""
+    with atomic_path(path) as temporary, as_os_error():
+        data.to_netcdf(temporary, engine="netcdf4")

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test examples lint docs bench
+
+demo: $(VENV)/.package
+	$(BIN)/xmmda demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
+
+examples: $(VENV)/.dev
+	$(BIN)/pytest -n 2 tests/examples
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.peer
+	$(BIN)/python -m benchmarks $(NAMES)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# DAPPER's own requirements pin an old Jupyter, which its LETKF does not need.
+$(VENV)/.peer: benchmarks/requirements.txt $(VENV)/.package
+	$(BIN)/pip install --quiet --no-deps dapper==1.7.1
+	$(BIN)/pip install --quiet --no-warn-conflicts --requirement $<
+	touch $@

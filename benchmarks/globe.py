@@ -1,0 +1,82 @@
+"""Synthetic global forecasts as files, and a NetCDF-to-NetCDF job on them in a process of its own."""
+
+import json
+import logging
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import numpy as np
+import xarray as xr
+
+import xmmda
+from benchmarks.measuring import timed
+
+MODELS, MEMBERS, OBS_ERROR = "abcd", 20, 1.0
+
+
+def write_case(folder, rows, observations, times=1):
+    """Four models on a grid of ``rows`` latitudes, with errors about ten cells wide, and stations."""
+    folder, rng = Path(folder), np.random.default_rng(0)
+    folder.mkdir(exist_ok=True)
+    lat, lon = np.linspace(-90, 90, rows), np.arange(2 * rows - 2) * 180 / (rows - 1)
+
+    def bumps(size):
+        weights = np.exp(-0.5 * ((np.arange(size)[:, None] - np.arange(0, size + 5, 5)) / 5) ** 2)
+        return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype("float32")
+
+    down, across = bumps(len(lat)), bumps(len(lon))
+
+    def noise(count):
+        return (
+            down @ rng.standard_normal((times, count, down.shape[1], across.shape[1]), "float32") @ across.T
+        )
+
+    coords = {"time": xr.date_range("2025-01-01", periods=times), "lat": lat, "lon": lon}
+    for name in MODELS:
+        values = 280 + noise(1) + noise(MEMBERS)
+        xr.DataArray(values, coords, ("time", "member", "lat", "lon"), "t", {"units": "K"}).to_netcdf(
+            folder / f"{name}.nc"
+        )
+    places = {
+        "lat": ("station", np.degrees(np.arcsin(rng.uniform(-1, 1, observations)))),
+        "lon": ("station", rng.uniform(0, 360, observations)),
+    }
+    values = 280 + OBS_ERROR * rng.normal(size=(times, observations))
+    xr.DataArray(values, {"time": coords["time"], **places}, ("time", "station"), "t").to_netcdf(
+        folder / "obs.nc"
+    )
+    return folder
+
+
+def run_job(folder, kind, radius, workers=1):
+    """The seconds of the job, from opening to the closed output, and the process's peak memory in GiB."""
+    command = [sys.executable, "-m", "benchmarks.globe", str(folder), kind, str(radius), str(workers)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def _job(folder, kind, radius, part=None):
+    forecast = xmmda.open_ensembles([folder / f"{name}.nc" for name in MODELS]).isel(part)
+    if kind == "copy":
+        result = xr.concat([forecast.sel(model=name, drop=True) for name in MODELS], "member")
+        result = result.assign_coords(member=np.arange(result.sizes["member"]))
+    else:
+        chosen = (xmmda.Filter.paper if kind == "paper" else xmmda.Filter)(radius=radius, solver="local")
+        result = chosen.assimilate(forecast, xmmda.open_observations(folder / "obs.nc", error=OBS_ERROR))
+    result.mmda.to_netcdf(folder / "out.nc")
+
+
+def _peak_gib():
+    """From Linux's own count; ``getrusage`` would include the parent's peak."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 2**20
+
+
+if __name__ == "__main__":
+    logging.disable()
+    arguments = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
+    with dask.config.set(scheduler="threads", num_workers=int(sys.argv[4])):
+        # A few rows first, so that imports and the loading of compiled kernels are not timed.
+        _job(*arguments, {"time": [0], "lat": slice(40, 48)})
+        print(json.dumps([timed(lambda: _job(*arguments))[0], _peak_gib()]))

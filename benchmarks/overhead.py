@@ -1,0 +1,115 @@
+"""What labels cost: ``cycle`` against a bare loop over the same kernels, and the time to import."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import xmmda
+from benchmarks.lorenz import MODELS, four_models
+from benchmarks.measuring import timed
+from xmmda.kernels import lorenz
+from xmmda.kernels.covariance import covariance_root, fit_full, sample_covariance
+from xmmda.kernels.members import Ensemble
+from xmmda.kernels.square_root import gains
+from xmmda.kernels.taper import taper_matrix
+from xmmda.learning.model_error import updated_matrix
+from xmmda.learning.spread import updated_inflation
+
+SITES = 40
+
+
+def bare_cycle(initial, observed):
+    """The paper's Method 2 on (site, member) arrays, with no checks, labels or history."""
+    rng, identity = np.random.default_rng(0), np.eye(SITES)
+    rho = taper_matrix(np.arange(SITES, dtype=float)[:, None], np.full(SITES, 4.0), np.array([float(SITES)]))
+    states, errors, inflation = list(initial), [0.1 * identity] * len(initial), 1.0
+    forecasts, analyses = [], []
+
+    def assimilated(ensemble, values, noise):
+        covariance = rho * sample_covariance(ensemble.anomalies)
+        gain, root_gain = gains(covariance, covariance, noise)
+        anomalies = ensemble.anomalies - root_gain @ ensemble.anomalies
+        return Ensemble(ensemble.mean + gain @ (values - ensemble.mean), anomalies)
+
+    for k, values in enumerate(observed):
+        if k:
+            forcings = (np.full(SITES, float(model.forcing)) for model in MODELS.values())
+            states = [
+                lorenz.advance_lorenz96(x[:, None], 0.2, 0.05, forcing=f)[:, 0]
+                for x, f in zip(states, forcings, strict=True)
+            ]
+        noisy = [
+            Ensemble.of(x + covariance_root(q) @ rng.normal(size=x.shape))
+            for x, q in zip(states, errors, strict=True)
+        ]
+        parts = []
+        for start in noisy:
+            part = start
+            for other in (each for each in noisy if each is not start):
+                part = assimilated(part, other.mean, rho * other.covariance)
+            parts.append(part.members)
+        combined = Ensemble.of(np.hstack(parts))
+        forecast = combined.inflated(inflation)
+        forecasts.append(forecast.members)
+        analyses.append(assimilated(forecast, values, identity / 4).members)
+        errors = [
+            updated_matrix(q, Ensemble.of(x), identity, values, identity / 4, fit_full, 1e-3)
+            for x, q in zip(states, errors, strict=True)
+        ]
+        inflation = updated_inflation(
+            inflation, values - combined.mean, np.full(SITES, 0.25), combined.variance, 1e-2
+        )
+        states = [np.ascontiguousarray(part) for part in np.hsplit(analyses[-1], len(states))]
+    return np.array(forecasts), np.array(analyses)
+
+
+def _cycling():
+    twin, paper = four_models(2000), xmmda.Filter.paper(radius=4)
+    obs, initial = twin.obs[:200], np.ascontiguousarray(twin.initial.transpose("model", "site", "member"))
+    ours, bare = [], []
+    for _ in range(5):
+        seconds, run = timed(lambda: paper.cycle(MODELS, twin.initial, obs, progress=False))
+        ours.append(seconds)
+        seconds, (_, analyses) = timed(lambda: bare_cycle(initial, obs.values))
+        bare.append(seconds)
+    errors = [
+        np.std(mean - twin.truth.values[:200])
+        for mean in (run.analysis.mean("member").values, analyses.mean(-1))
+    ]
+    print(f"cycle {min(ours) * 5:.2f} ms, bare {min(bare) * 5:.2f} ms: {min(ours) / min(bare):.2f} times")
+    print(f"analysis errors {errors[0]:.3f} and {errors[1]:.3f}, with different random draws")
+
+    stamps = []
+
+    def stamped(state, start, end):
+        stamps.append(time.perf_counter())
+        return MODELS["F8"](state, start, end)
+
+    paper.cycle(MODELS | {"F8": stamped}, twin.initial, twin.obs, progress=False)
+    first, last = (np.median(part) for part in np.array_split(np.diff(stamps), 5)[::4])
+    print(f"a cycle in the last fifth of 2,000 takes {last / first:.2f} times one in the first")
+
+
+def _importing():
+    code = (
+        "from time import perf_counter as now; a = now(); import xarray; b = now(); import xmmda; "
+        "print((now() - b) / (b - a))"
+    )
+    shares = [
+        float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout)
+        for _ in range(5)
+    ]
+    print(f"import xmmda adds {np.median(shares):.1%} to import xarray")
+
+
+def main():
+    with threadpool_limits(1):
+        _cycling()
+    _importing()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,26 @@
+"""How the NetCDF-to-NetCDF job grows with points, with times and with workers."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.globe import run_job, write_case
+
+
+def main():
+    with tempfile.TemporaryDirectory() as scratch:
+        large = write_case(Path(scratch, "large"), 721, 100_000)
+        # The radius grows with the cells, so that each point has as many observations near it.
+        small, radius = write_case(Path(scratch, "small"), 229, 10_000), 200 * np.sqrt(10)
+        long = write_case(Path(scratch, "long"), 229, 10_000, times=10)
+        base, one = run_job(small, "default", radius)[0], run_job(large, "default", 200)[0]
+        print(f"ten times the points and observations: {base:.1f} s to {one:.1f} s, {one / base:.1f} times")
+        two = run_job(large, "default", 200, workers=2)[0]
+        print(f"two workers: {two:.1f} s, {one / two:.2f} times as fast as one", flush=True)
+        few, many = (run_job(folder, "default", radius, workers=2)[1] for folder in (small, long))
+        print(f"ten times the forecast times: {few:.2f} GiB to {many:.2f} GiB, {many / few:.2f} times")
+
+
+if __name__ == "__main__":
+    main()

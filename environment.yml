@@ -1,0 +1,22 @@
+name: xmmda
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - cf-units>=3.3
+  - cftime>=1.6.4
+  - click>=8.2
+  - dask>=2025.5
+  - matplotlib>=3.9
+  - netcdf4>=1.7.2
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2.3
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - xarray>=2025.7
+  - xskillscore>=0.0.27
+  - pip
+  - pip:
+      - --editable .
