@@ -79,7 +79,7 @@ class Store:
             "settings": self.settings,
             "inputs": self._inputs(progress.done),
         }
-        _write(
+        write_plainly(
             checkpoint.assign_attrs(xmmda_checkpoint_version=FORMAT_VERSION, run=json.dumps(run)), self.path
         )
         self.segments |= segments
