@@ -51,3 +51,9 @@ def test_scores_by_time_and_by_variable(case):
     )
     with pytest.raises(xmmda.OptionError, match="choose from 'time'"):
         xmmda.verify(forecast, observed, by="lead")
+
+
+def test_a_single_run_scores_its_absolute_error(case):
+    models, obs = case
+    run = models["a"].mean("member")
+    assert_allclose(xmmda.verify({"run": run}, obs).crps, abs(run - obs).mean())

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 import xskillscore
 
+from xmmda import files
 from xmmda.exceptions import InputError, OptionError, listed
 from xmmda.filtering.forecasts import Ensembles, Forecasts
 from xmmda.filtering.observations import Obs, Observations
@@ -85,7 +86,7 @@ def cases(forecasts: Ensembles | Mapping[str, Ensembles], obs: Obs) -> pd.DataFr
     )
     if not named:
         raise InputError("there is nothing to verify; pass at least one forecast")
-    inputs = {name: Forecasts(data, Options()) for name, data in named.items()}
+    inputs = {name: Forecasts(_with_members(name, data), Options()) for name, data in named.items()}
     tables: dict[str, pd.DataFrame] = {}
     for name, source in inputs.items():
         own = _tables(source, obs)
@@ -121,6 +122,13 @@ def cases(forecasts: Ensembles | Mapping[str, Ensembles], obs: Obs) -> pd.DataFr
     fields = [field for source in inputs.values() for field in source.space.fields]
     table.attrs["units"] = {str(field.name): field.template.attrs.get("units") for field in fields}
     return table
+
+
+def _with_members(name: str, data: Ensembles) -> Ensembles:
+    """A single run is an ensemble of one."""
+    if isinstance(data, xr.DataArray | xr.Dataset) and not {"model", "member"} & set(data.dims):
+        return files.ensembles({name: data})
+    return data
 
 
 def _tables(forecasts: Forecasts, obs: Obs) -> dict[str, pd.DataFrame]:

@@ -45,7 +45,9 @@ def test_a_time_is_not_learned_twice(rng):
         xr.testing.assert_identical(forecast.isel(time=-1).mmda.fit(obs, errors=errors), errors)
 
 
-def test_bias_error_weights_and_spread_are_recovered(rng):
+@pytest.mark.parametrize("most_nodes", [20_000, 5])
+def test_bias_error_weights_and_spread_are_recovered(rng, monkeypatch, most_nodes):
+    monkeypatch.setattr("xmmda.learning.pyramid._MOST_NODES", most_nodes)
     forecast, obs = history(rng, times=260, sites=10)
     errors = forecast[:, :200].mmda.fit(obs)
     assert_allclose(errors.bias.mean("site"), [1, -2, 0], atol=0.15)

@@ -101,6 +101,13 @@ def test_a_table_is_matched_row_by_row(region):
     assert (analysis[0] - region).mean("member").sel(lat=1, lon=1) > 0.5
 
 
+def test_stations_all_outside_leave_the_forecast_but_a_grid_elsewhere_is_refused(region):
+    with pytest.warns(xmmda.XmmdaWarning, match="no usable observation"):
+        assert_allclose(region.mmda.assimilate(stations([50, 60], [0, 0])), region, atol=1e-12)
+    with pytest.raises(xmmda.InputError, match="check their coordinates"):
+        region.mmda.assimilate(region[0].assign_coords(lat=region.lat + 50), obs_error=1)
+
+
 def test_observations_are_converted_to_the_forecasts_units(region):
     forecast, obs = (
         (region + 273.15).assign_attrs(units="K"),
@@ -109,7 +116,9 @@ def test_observations_are_converted_to_the_forecasts_units(region):
     assert_allclose(forecast.mmda.innovations(obs).departure, 1)
 
 
-def test_errors_learned_at_stations_carry_to_the_grid_around_them(rng):
+@pytest.mark.parametrize("most_nodes", [20_000, 500])
+def test_errors_learned_at_stations_carry_to_the_grid_around_them(rng, monkeypatch, most_nodes):
+    monkeypatch.setattr("xmmda.learning.pyramid._MOST_NODES", most_nodes)
     grid = xr.Dataset(
         coords={"time": np.arange(25), "lat": np.arange(0, 20, 0.5), "lon": np.arange(0, 20, 0.5)}
     )

@@ -63,7 +63,7 @@ class Job:
             stored = files.restore_labels(stored) if isinstance(stored, xr.Dataset) else stored
             dataset.check(stored, self.plan.space, self.plan.names)
             found = [
-                dataset.from_dataset(part, self.plan.space, self.plan.names)
+                dataset.from_dataset(part, self.plan.space, self.plan.names, learning=learning)
                 for part in self._by_lead(stored, leads, learning)
             ]
             if stored.attrs.get("mmda_weighting", self._weighting) != self._weighting:
@@ -71,12 +71,7 @@ class Job:
         return [self.plan.starting_from(errors, learning=learning) for errors in found]
 
     def write_errors(self, errors: Sequence[Errors], leads: xr.DataArray | None) -> xr.Dataset:
-        parts = [dataset.to_dataset(each, self.plan.space, self.plan.names) for each in errors]
-        joined = (
-            parts[0]
-            if leads is None
-            else xr.concat(parts, leads, data_vars="all", coords="minimal", compat="override", join="exact")
-        )
+        joined = dataset.to_dataset(errors, self.plan.space, self.plan.names, leads)
         return joined.isel(model=self.forecasts.input_order).assign_attrs(mmda_weighting=self._weighting)
 
     def with_radius(self, errors: list[Errors]) -> list[Errors]:

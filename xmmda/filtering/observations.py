@@ -240,7 +240,9 @@ def _series_of(dataset: xr.Dataset, labels: Labels, options: Options) -> list[Se
             if options.obs_operator is None:
                 raise InputError(f"cannot place the observations of {name!r}: {error}") from error
             part = sparse.csr_array((template.size, field.template.size))
-        if options.obs_operator is None and not part.nnz:
+        # Stations may well all lie outside a region; a grid that misses it is the wrong grid.
+        are_stations = template.ndim < 2 and latitude_longitude(template) is not None
+        if options.obs_operator is None and not part.nnz and not are_stations:
             raise InputError(
                 f"none of the observations of {name!r} lies on the forecast's grid; check their coordinates"
             )

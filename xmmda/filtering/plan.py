@@ -21,8 +21,8 @@ from xmmda.grids.localisation import Localisation, Radius
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.covariance import block_basis, fit_basis, fit_diagonal, fit_full
 from xmmda.learning.errors import Errors, Moment
-from xmmda.learning.lesson import Pyramid
 from xmmda.learning.model_error import Structure
+from xmmda.learning.pyramid import Pyramid
 
 # Members that carry a one-member model's covariance while the filter works.
 _STAND_INS = 20

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from xmmda.filtering.local import LocalSolver
 from xmmda.filtering.plan import Plan
@@ -13,6 +14,7 @@ from xmmda.filtering.prior import Prior, compact_noise, samples_model_error
 from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.members import Ensemble
+from xmmda.learning.pyramid import along_places
 from xmmda.learning.weights import Predictors, correction
 
 # A model's variance starts from the models' mean variance, held as firmly as this many members would.
@@ -178,9 +180,9 @@ class Shrunk:
     def _around(self, values: Floats) -> Floats:
         """The mean over the area around each point."""
         places, nearness = self.geometry.neighbours(area_size(self.geometry))
-        known = np.isfinite(self.prior.means)
-        total, weight = values.copy(), known.astype(float)
-        for column, near in zip(places.T, nearness.T[:, :, None, None], strict=True):
-            total += near * values[column]
-            weight += near * known[column]
-        return ratio(total, weight)
+        starts = np.arange(len(places) + 1) * places.shape[1]
+        matrix = sparse.csr_array(
+            (nearness.ravel(), np.maximum(places, 0).ravel(), starts), (len(places),) * 2
+        )
+        known = np.isfinite(self.prior.means).astype(float)
+        return ratio(values + along_places(matrix, values), known + along_places(matrix, known))

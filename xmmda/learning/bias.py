@@ -8,7 +8,8 @@ import numpy as np
 
 from xmmda.kernels.arrays import Floats
 from xmmda.learning.errors import Errors, Moment
-from xmmda.learning.lesson import SLOWEST_RATE, Lesson, Shrinkage
+from xmmda.learning.lesson import SLOWEST_RATE, Lesson
+from xmmda.learning.pyramid import Shrinkage
 
 # Models are biased: the first misses already count.
 _LASTING = Shrinkage(domain=1, local=1)

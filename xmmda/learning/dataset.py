@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+import json
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import fields
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,10 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, listed
 from xmmda.grids.space import Field, Space
+from xmmda.kernels.arrays import Floats
 from xmmda.learning.errors import Errors
 
 FORMAT_VERSION = 1
-_MEMORY = "memory_"
 _ARRAYS = [entry for entry in fields(Errors) if entry.metadata]
 _SCALARS = {
     "inflation": "factor on the combined covariance",
@@ -25,8 +27,23 @@ _SCALARS = {
 }
 
 
-def to_dataset(errors: Errors, space: Space, names: Sequence[str]) -> xr.Dataset:
-    """With several variables in the state, each field's name ends in its variable's."""
+def to_dataset(
+    by_lead: Sequence[Errors], space: Space, names: Sequence[str], leads: xr.DataArray | None
+) -> xr.Dataset:
+    """With several variables in the state, each field's name ends in its variable's.
+
+    The running sums, which are of no use to read, lie end to end in ``memory``.
+    """
+    layout = {name: sums.shape for errors in by_lead for name, sums in sorted(errors.memory.items())}
+    parts = [_one_lead(errors, space, names, layout) for errors in by_lead]
+    if leads is None:
+        return parts[0]
+    return xr.concat(parts, leads, data_vars="all", coords="minimal", compat="override", join="exact")
+
+
+def _one_lead(
+    errors: Errors, space: Space, names: Sequence[str], layout: Mapping[str, tuple[int, ...]]
+) -> xr.Dataset:
     variables: dict[Hashable, Any] = {
         name: ((), getattr(errors, name), {"long_name": description})
         for name, description in _SCALARS.items()
@@ -43,15 +60,16 @@ def to_dataset(errors: Errors, space: Space, names: Sequence[str]) -> xr.Dataset
                 variables[name] = part.dims, part.data, attrs | _units(field, entry.metadata["power"])
     if errors.local_inflation is not None and len(space.fields) > 1:
         del variables["inflation"]
-    for name, values in errors.memory.items():
-        dims = [f"{_MEMORY}{name}_{axis}" for axis in range(values.ndim)]
-        variables[_MEMORY + name] = dims, values, {"long_name": "running sums, to go on learning from"}
+    if layout:
+        sums = [errors.memory.get(name, np.full(shape, np.nan)).ravel() for name, shape in layout.items()]
+        about = {"long_name": "running sums, to go on learning from", "layout": json.dumps(layout)}
+        variables["memory"] = _dim("sum"), np.concatenate(sums), about
     state = {name: c for name, c in space.coords.items() if c.dims and name not in variables}
     attrs = {"title": "xmmda errors", "xmmda_format_version": FORMAT_VERSION, "state": _signature(space)}
     return xr.Dataset(variables, {**state, "model": list(names)}, attrs)
 
 
-def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str]) -> Errors:
+def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str], *, learning: bool) -> Errors:
     """Read one lead's errors. What that lead has not learned yet is all NaN."""
     data = data.sel(model=list(names))
     found: dict[str, Any] = {
@@ -72,12 +90,18 @@ def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str]) -> Errors
             found[entry.name] = np.array(
                 values if entry.name == "climate" else np.nan_to_num(values), float, order="C"
             )
-    memory = {
-        str(name).removeprefix(_MEMORY): np.array(variable.values, float)
-        for name, variable in data.data_vars.items()
-        if str(name).startswith(_MEMORY) and not variable.isnull().all()
-    }
+    memory = _memory(data["memory"]) if learning and "memory" in data else {}
     return Errors(**found | {"count": int(found.get("count", 0))}, memory=memory)
+
+
+def _memory(sums: xr.DataArray) -> dict[str, Floats]:
+    layout = json.loads(sums.attrs["layout"])
+    parts = np.split(np.asarray(sums, float), np.cumsum([prod(shape) for shape in layout.values()])[:-1])
+    return {
+        name: part.reshape(layout[name])
+        for name, part in zip(layout, parts, strict=True)
+        if not np.isnan(part).all()
+    }
 
 
 def check(data: object, space: Space, names: Sequence[str]) -> None:

@@ -1,81 +1,21 @@
-"""One time's observations, and the running sums that they are added to.
-
-Most of what is learned is a small regression at every point. A point's own record is short, so each is
-solved from coarse to fine: for the whole domain, then for smaller and smaller regions, then for the point,
-each level fitting what the coarser ones left. How much a level is shrunk is decided by how its candidates
-predicted each new time before they saw it.
-"""
+"""One time's observations, and the running sums that they are added to."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from functools import cache, cached_property
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from xmmda.grids.geometry import Geometry, Pairs
 from xmmda.kernels.arrays import Floats, Integers, ratio
-from xmmda.kernels.ridge import normal_equations, posterior, residual_equations, ridge_path, trial
+from xmmda.kernels.ridge import normal_equations, posterior, trial
+from xmmda.learning.pyramid import PENALTIES, Level, Pyramid, Shrinkage, along_places, descend, prior_odds
 
 SLOWEST_RATE = 1e-3
-# In samples: from next to no shrinkage to leaving the level out.
-_PENALTIES = np.array([0.25, 1, 4, 16, 64, 256, np.inf])
-# An expected penalty may well be wrong by this factor.
-_DOUBT = np.log(8)
-_LEVEL_RATIO = 4
 _SHARPENINGS = 3
-_MOST_NODES = 20_000
 
-Level = tuple[sparse.csr_array, sparse.csr_array] | None
-
-
-class Shrinkage(NamedTuple):
-    """The penalties expected before there is evidence, for the whole domain and for the finer levels."""
-
-    domain: float
-    local: float
-
-
-class Pyramid:
-    """The regions over which a grid's statistics are pooled."""
-
-    def __init__(self, geometry: Geometry) -> None:
-        self.geometry = geometry
-        self._latest_pairs: tuple[Integers, Pairs] | None = None
-
-    @cached_property
-    def levels(self) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
-        """Weights (place, region) and their transposes, from the whole domain down to small regions."""
-        geometry, levels = self.geometry, []
-        spacing = _LEVEL_RATIO * geometry.spacing
-        while spacing < geometry.extent / 2:
-            levels.append(geometry.interpolation_from(geometry.thinned(spacing)[0], 1.75 * spacing))
-            spacing *= _LEVEL_RATIO
-        levels.append(sparse.csr_array(np.ones((len(geometry), 1))))
-        return [(level, level.T.tocsr()) for level in reversed(levels)]
-
-    @cached_property
-    def coarse(self) -> tuple[Pyramid, Integers]:
-        """A pyramid small enough to hold a large regression at each node, and each place's node."""
-        nodes = self.geometry
-        node: Integers = np.arange(len(nodes))
-        spacing = nodes.spacing
-        while len(nodes) > _MOST_NODES:
-            spacing *= 2
-            nodes, node = self.geometry.thinned(spacing)
-        return (self if nodes is self.geometry else Pyramid(nodes)), node
-
-    @cached_property
-    def all_pairs(self) -> Pairs:
-        return self.geometry.pairs(np.arange(len(self.geometry)))
-
-    def pairs(self, among: Integers) -> Pairs:
-        latest = self._latest_pairs
-        if latest is None or not np.array_equal(latest[0], among):
-            latest = self._latest_pairs = among, self.geometry.pairs(among)
-        return latest[1]
+# Coefficients without this time and the one before, and with them.
+Pair = tuple[Floats, Floats]
 
 
 class Lesson:
@@ -153,17 +93,42 @@ class Lesson:
         expected: Shrinkage,
         *,
         usable: Floats | None = None,
-        coarse: bool = False,
-        about: tuple[Floats, Floats] | None = None,
+        about: Pair | None = None,
+        regional: bool = False,
     ) -> Floats:
         """Coefficients (place, layer, target, feature) from samples (observation, target[, feature]).
 
         Features must be scaled so that a sample is worth about one. Those with a zero in ``usable`` are
-        recorded but not fitted. ``coarse`` bounds the memory of a regression with many features.
-        ``about`` is what to shrink towards in place of zero, before and after this time.
+        recorded but not fitted. ``about`` is what to shrink towards in place of zero. On a large grid only
+        the first feature is fitted point by point, and none if ``regional``.
         """
-        pyramid, node = self.pyramid.coarse if coarse else (self.pyramid, None)
-        new = self._normal_equations(features, targets, len(pyramid.geometry), node)
+        features = np.broadcast_to(features, (*targets.shape, features.shape[-1]))
+        if (coarse := self.pyramid.coarse) is None:
+            new = self._equations(features, targets)
+            return self._fit(name, new, keep, self.pyramid.levels, expected, usable, about)[1]
+
+        left = targets if about is None else targets - (features * self.see(about[1])).sum(axis=-1)
+        new = self._equations(features, left, coarse.node)
+        on_nodes = self._fit(f"{name}_regional", new, keep, coarse.pyramid.levels, expected, usable, None)
+        before, after = (along_places(coarse.back, on_nodes[i]) + (about[i] if about else 0) for i in (0, 1))
+        if not regional:
+            left = targets - (features * self.see(after))[..., 1:].sum(axis=-1)
+            new, local = self._equations(features[..., :1], left), Shrinkage(expected.local, expected.local)
+            after[..., :1] = self._fit(
+                name, new, keep, [None], local, None, (before[..., :1], after[..., :1])
+            )[1]
+        return after
+
+    def _fit(
+        self,
+        name: str,
+        new: Floats,
+        keep: float,
+        levels: Sequence[Level],
+        expected: Shrinkage,
+        usable: Floats | None,
+        about: Pair | None,
+    ) -> Pair:
         # Errors persist, so candidates are tried without the latest time, which would flatter them.
         older = self._recall(f"{name}_older", new.shape)
         sums: Floats = self.add(f"{name}_older", keep * self._recall(f"{name}_latest", new.shape), keep) + new
@@ -171,67 +136,26 @@ class Lesson:
         if usable is not None and not usable.all():
             new, older, sums = (each * np.outer(usable, np.append(usable, 1)) for each in (new, older, sums))
 
-        levels: list[Level] = [*pyramid.levels, *[None] * (len(pyramid.geometry) > 1)]
-        prior = _odds(expected, len(levels))
-        record = self._recall(f"{name}_record", (5, len(levels), self.shape[1], len(_PENALTIES)))
-        trials, starts = np.zeros_like(record), about or (0.0, 0.0)
-        for i, (before, candidates) in enumerate(
-            _descend(older, levels, posterior(prior, record, self.count), starts[0])
-        ):
-            trials[:, i] = trial(new, before, candidates)
+        prior, starts = prior_odds(expected, len(levels)), about or (0.0, 0.0)
+        record = self._recall(f"{name}_record", (5, len(levels), self.shape[1], len(PENALTIES)))
+        trials: list[Floats] = []
+        choice = posterior(prior, record, self.count)
+        before = descend(older, levels, choice, starts[0], lambda *level: trials.append(trial(new, *level)))
         lasting = self.keep(None) ** np.array([1, 1, 2, 2, 2])[:, None, None, None]
-        choice = posterior(prior, self.add(f"{name}_record", trials, lasting), self.count)
-
-        *_, (coefficients, _) = _descend(sums, levels, choice, starts[1])
-        return coefficients if node is None else coefficients[node]
+        record = self.add(f"{name}_record", np.stack(trials, axis=1), lasting)
+        return before, descend(sums, levels, posterior(prior, record, self.count), starts[1])
 
     def _recall(self, name: str, shape: tuple[int, ...]) -> Floats:
         earlier = self.memory.get(name)
         return earlier if earlier is not None and earlier.shape == shape else np.zeros(shape)
 
-    def _normal_equations(
-        self, features: Floats, targets: Floats, n_nodes: int, node: Integers | None
-    ) -> Floats:
-        n_layers, elements = self.shape[1], self.operator.indices.astype(np.int64)
+    def _equations(self, features: Floats, targets: Floats, node: Integers | None = None) -> Floats:
+        """The normal equations at each place, or at each ``node``."""
+        (n_nodes, n_layers), elements = self.shape, self.operator.indices.astype(np.int64)
         if node is not None:
-            elements = node[elements // n_layers] * n_layers + elements % n_layers
+            n_nodes, elements = node.max() + 1, node[elements // n_layers] * n_layers + elements % n_layers
         # Observations of one point at one time share their forecast's error, so they count once.
         shares = self._shares / np.maximum(np.bincount(elements, self._shares)[elements], 1)
-        features = np.broadcast_to(features, (*targets.shape, features.shape[-1])).astype(float, order="C")
-        sums = normal_equations(elements, self._samples, shares, features, targets.copy(), n_nodes * n_layers)
+        samples = features.astype(float, order="C"), targets.astype(float, order="C")
+        sums = normal_equations(elements, self._samples, shares, *samples, n_nodes * n_layers)
         return sums.reshape(n_nodes, n_layers, *sums.shape[1:])
-
-
-@cache
-def _odds(expected: Shrinkage, n_levels: int) -> Floats:
-    """The prior (level, 1, penalty): log-normal about the expected penalties."""
-    ladder = np.log(np.minimum(_PENALTIES, 4 * _PENALTIES[-2]))
-    odds = [
-        np.isinf(_PENALTIES) if np.isinf(centre) else np.exp(-0.5 * ((ladder - np.log(centre)) / _DOUBT) ** 2)
-        for centre in (expected.domain, *[expected.local] * (n_levels - 1))
-    ]
-    return np.array(odds, float)[:, None]
-
-
-def _descend(
-    sums: Floats, levels: list[Level], choice: Floats, start: Floats | float
-) -> Iterator[tuple[Floats, Floats]]:
-    """For each level, yield the coefficients so far and its candidate corrections.
-
-    The candidates' mixture is then added to the coefficients in place, so these end as the whole fit.
-    """
-    total, observed = np.zeros(sums.shape[:-1]) + start, (sums[..., 0, 0] > 0).astype(float)
-    for level, weights in zip(levels, choice, strict=True):
-        left = residual_equations(sums, total)
-        if level is not None:
-            # Averages, not sums: neighbours' errors are too alike to count as more samples.
-            left = _apply(level[1], left) / np.maximum(_apply(level[1], observed), 1)[..., None, None]
-        candidates = ridge_path(left, _PENALTIES)
-        if level is not None:
-            candidates = _apply(level[0], candidates)
-        yield total, candidates
-        total += (weights[:, None, None] @ candidates)[..., 0, :]
-
-
-def _apply(matrix: sparse.csr_array, array: Floats) -> Floats:
-    return np.asarray((matrix @ array.reshape(len(array), -1)).reshape(-1, *array.shape[1:]))

@@ -11,7 +11,8 @@ from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.covariance import nearest_semidefinite, sample_covariance
 from xmmda.kernels.members import Ensemble
-from xmmda.learning.lesson import Lesson, Shrinkage
+from xmmda.learning.lesson import Lesson
+from xmmda.learning.pyramid import Shrinkage
 
 _VARIANCES = Shrinkage(domain=1, local=4)
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from xmmda.kernels.arrays import Floats, ratio
-from xmmda.learning.lesson import Lesson, Shrinkage
+from xmmda.learning.lesson import Lesson
+from xmmda.learning.pyramid import Shrinkage
 
 INFLATION_BOUNDS = (0.1, 100.0)
 # The level for the whole domain is found apart.

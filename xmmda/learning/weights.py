@@ -13,7 +13,8 @@ import numpy as np
 
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.learning.errors import Errors
-from xmmda.learning.lesson import SLOWEST_RATE, Lesson, Shrinkage
+from xmmda.learning.lesson import SLOWEST_RATE, Lesson
+from xmmda.learning.pyramid import Shrinkage
 
 # Models whose mean squared difference is this share of the largest are about half distinct.
 _NEAR_COPY = 0.05
@@ -48,7 +49,7 @@ def learn_corrections(errors: Errors, lesson: Lesson, base: Floats, predictors: 
     scale = ratio(1.0, np.sqrt(lesson.layer_mean("weights_scale", misses**2, keep)))[lesson.layer, None]
     features = lesson.see(np.concatenate(predictors, axis=-1)) * scale
     fitted = lesson.regress(
-        "weights", features[:, None], misses[:, None] * scale, keep, _CORRECTIONS, coarse=True
+        "weights", features[:, None], misses[:, None] * scale, keep, _CORRECTIONS, regional=True
     )[:, :, 0]
     point, area = np.split(fitted[..., :-2], 2, axis=-1)
     return replace(
