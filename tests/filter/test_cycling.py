@@ -148,10 +148,11 @@ def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
 
 def test_a_stored_run_of_format_1_goes_on(tmp_path):
     store, case = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-1", tmp_path / "run"), twin(5)
+    saved = xr.load_dataarray(store / "analysis-00000000.nc")
     resumed = Filter().cycle(MODELS, case.initial, case.obs, lag=1, store=store)
-    assert_allclose(
-        resumed.smoothed, Filter().cycle(MODELS, case.initial, case.obs, lag=1).smoothed, atol=1e-4
-    )
+    assert_allclose(resumed.analysis[:3], saved)
+    assert resumed.errors["count"] == resumed.smoothed.sizes["time"] == 5
+    assert rmse(resumed.forecast[3:].mean("member"), case.truth) < 0.6
 
 
 def test_a_store_of_another_run_is_refused(tmp_path):

@@ -94,7 +94,7 @@ class Filter(Options):
 
     @classmethod
     def paper(cls, **options: Unpack[Keywords]) -> Self:
-        """The filter of Bach and Ghil (2023), with their starting values and rates, and no extension."""
+        """The filter of Bach and Ghil, with their starting values and rates, and no extension."""
         return cls(**PAPER | options)
 
     def __repr__(self) -> str:

@@ -13,7 +13,8 @@ from xmmda.learning.pyramid import Shrinkage
 
 # Models are biased: the first misses already count.
 _LASTING = Shrinkage(domain=1, local=1)
-_RECENT = Shrinkage(domain=1, local=1)
+# That the whole domain drifts is less likely than that places do.
+_RECENT = Shrinkage(domain=16, local=1)
 # About the life of a weather regime; without dates, as many steps.
 _RECENT_DAYS = 14
 # The length of the mean of the unit vectors of the dates seen; nine months bring it down to this.

@@ -1,0 +1,40 @@
+site_name: xmmda
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+nav:
+  - index.md
+  - data-model.md
+  - method.md
+  - options.md
+  - cycling.md
+  - files.md
+  - regridding.md
+  - command-line.md
+  - plots.md
+  - scaling.md
+  - results.md
+  - paper.md
+  - limits.md
+  - api.md
+  - architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
