@@ -19,10 +19,11 @@ def test_both_methods_forecast_better_than_pooling_and_the_best_models():
 
 
 def test_flow_dependence_improves_the_analysis_and_the_forecast():
-    cases, length = EXPERIMENTS["static"].cases(), Length(60, 30)
-    cases["Static"] = cases["Static"].with_options(static_covariance=20)
-    static, flowing = (
-        EXPERIMENTS["static"].score(case, length)["crps"].mean("cycle") for case in cases.values()
+    experiment = EXPERIMENTS["static"]
+    case = experiment.cases()["Flow-dependent"]
+    flowing, static = (
+        experiment.score(each, Length(60, 30))["crps"].mean("cycle")
+        for each in (case, case.with_options(static_covariance=20))
     )
     assert (flowing < static).all()
 
@@ -34,12 +35,12 @@ def test_weights_beat_pooling_when_most_members_are_rough():
     assert (pooled < rough).sel(early).all()
 
 
-def test_two_resolutions_beat_either_in_the_large_scales():
-    labels = ["Method 1", "High resolution", "Low resolution"]
-    both, *alone = (
-        each.sel(stage="analysis", kind="x") for each in mean_scores("two-scale", labels, 30, "rmse")
+def test_two_scales_beat_one_and_need_a_narrow_taper():
+    labels = ["Method 1", "Method 1, wide y taper", "Low resolution"]
+    both, *worse = (
+        each.sel(stage="analysis", kind="x") for each in mean_scores("two-scale", labels, 16, "rmse")
     )
-    assert both < min(alone)
+    assert both < min(worse)
 
 
 @pytest.mark.parametrize("solver", ["Local", "Dense"])

@@ -49,12 +49,16 @@ class World:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A filter with its models and their ensembles' sizes, by name."""
+    """A filter with its models and their ensembles' sizes, by name.
+
+    A ``warm_up`` filter takes the first half of the cycles, and hands on what it has learned.
+    """
 
     world: World
     filter: Filter
     models: Mapping[str, Model]
     members: Mapping[str, int]
+    warm_up: Filter | None = None
 
     def with_options(self, **options: Any) -> Case:
         return replace(self, filter=replace(self.filter, **options))
@@ -64,5 +68,7 @@ class Case:
         return replace(self, models={name: self.models[name]}, members={name: members or self.members[name]})
 
     def lasting(self, length: Length) -> Case:
-        rate = length.model_error_rate
-        return self if rate is None else self.with_options(model_error_rate=rate)
+        if (rate := length.model_error_rate) is None:
+            return self
+        warm_up = self.warm_up and replace(self.warm_up, model_error_rate=rate)
+        return replace(self.with_options(model_error_rate=rate), warm_up=warm_up)

@@ -73,7 +73,7 @@ EXPERIMENTS = {
     "partial": Experiment(four_models.partial, _ASSIMILATION, _quick(60)),
     "leads": _by_lead(four_models.forecasts, _FORECASTING, _quick(12), _one_scale(recursive=False)),
     "recursive": _by_lead(four_models.forecasts, _FORECASTING, _quick(12), _RECURSIVE),
-    "static": Experiment(four_models.static, _ASSIMILATION, Length(160, 50, model_error_rate=0.02)),
+    "static": Experiment(four_models.static, _ASSIMILATION, Length(240, 20, model_error_rate=0.02)),
     "fidelity": _by_lead(fidelities.contenders, _FORECASTING, _quick(20), _RECURSIVE),
     "two-scale": Experiment(two_scales.analyses, Length(2_000, 500), _quick(16), columns=tables.by_scale),
     "two-scale-forecasts": _by_lead(

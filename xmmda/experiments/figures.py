@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xmmda.experiments.four_models import METHOD_1, METHOD_2, ORDER, POOLED
+from xmmda.experiments.four_models import BY_FORCING, METHOD_1, METHOD_2, ORDER, POOLED
 from xmmda.experiments.statistics import mean_and_error
 from xmmda.experiments.tables import Columns
 
@@ -57,7 +57,7 @@ def by_lead(series: xr.DataArray, name: str) -> Figure:
 def convergence(scores: xr.Dataset) -> Figure:
     figure = _figure(height=3.4)
     learned, skill = figure.subplots(1, 2)
-    model_error = scores["model_error"].sel(case=METHOD_2)
+    model_error = scores["model_error"].sel(case=METHOD_2, model=list(BY_FORCING))
     _lines(learned, model_error, "model", f"Mean model error variance, {METHOD_2}")
     window = max(scores.sizes["cycle"] // 50, 1)
     crps = scores["crps"].sel(stage="analysis").coarsen(cycle=window, boundary="trim").reduce(np.mean)

@@ -20,6 +20,8 @@ OBSERVED = World(Lorenz96(np.repeat([8.0, 10.0, 12.0, 14.0], 10)), interval=0.2,
 # Forecasts start from analyses of better observations.
 WELL_OBSERVED = replace(OBSERVED, obs_error=0.1**0.5)
 
+BY_FORCING = ("F = 8", "F = 10", "F = 12", "F = 14")
+# In the order in which the paper takes them in.
 _MODELS = {f"F = {forcing}": Lorenz96(forcing) for forcing in (8, 12, 14, 10)}
 
 
@@ -28,7 +30,7 @@ def contenders(world: World = OBSERVED, model_error_basis: int | None = None) ->
     paper = Filter.paper(radius=HALF_WIDTH, model_error_basis=model_error_basis)
     together = Case(world, paper, _MODELS, dict.fromkeys(_MODELS, ALL_MEMBERS // len(_MODELS)))
     methods = {POOLED: "pooled", METHOD_1: "reference", METHOD_2: "superensemble"}
-    alone = {name: together.alone(name, ALL_MEMBERS) for name in sorted(_MODELS, key=_forcing)}
+    alone = {name: together.alone(name, ALL_MEMBERS) for name in BY_FORCING}
     return alone | {label: together.with_options(method=method) for label, method in methods.items()}
 
 
@@ -41,8 +43,8 @@ def orders() -> dict[str, Case]:
     cases = contenders()
     method_1, _ = cases.pop(METHOD_1), cases.pop(METHOD_2)
     return cases | {
-        ORDER + ", ".join(str(_forcing(name)) for name in order): method_1.with_options(order=order)
-        for order in permutations(sorted(_MODELS, key=_forcing))
+        ORDER + ", ".join(name.removeprefix("F = ") for name in order): method_1.with_options(order=order)
+        for order in permutations(BY_FORCING)
     }
 
 
@@ -57,8 +59,7 @@ def forecasts() -> dict[str, Case]:
 
 def static() -> dict[str, Case]:
     method_1 = contenders()[METHOD_1]
-    return {"Static": method_1.with_options(static_covariance=100), "Flow-dependent": method_1}
-
-
-def _forcing(name: str) -> int:
-    return int(name.removeprefix("F = "))
+    early = method_1.with_options(static_covariance=100)
+    # The covariances include Q, so those of the first hundred cycles keep its starting value for ever.
+    settled = replace(early, warm_up=method_1.filter)
+    return {"Static": settled, "Static, from the first cycles": early, "Flow-dependent": method_1}

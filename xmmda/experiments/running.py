@@ -68,4 +68,5 @@ def _made(folder: str | PathLike[str]) -> Path:
 
 def _described(length: Length) -> str:
     rate = f", with Q learned at a rate of {length.model_error_rate:g}" if length.model_error_rate else ""
-    return f"The last {length.scored:,} of {length.cycles:,} cycles{rate}."
+    part = "All" if length.scored == length.cycles else f"The last {length.scored:,} of"
+    return f"{part} {length.cycles:,} cycles{rate}."

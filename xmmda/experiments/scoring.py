@@ -19,7 +19,14 @@ _KEPT = ["crps", "rmse", "spread"]
 def score_cycles(case: Case, length: Length) -> xr.Dataset:
     """Assimilate, and score the ``forecast`` and ``analysis`` stages. The filter's history comes too."""
     twin = _as_resolved(case, case.world.twin(case.members, length.cycles))
-    run = case.filter.cycle(case.models, twin.initial, twin.obs, progress=False)
+    initial, obs, errors = twin.initial, twin.obs, None
+    if case.warm_up:
+        half = length.cycles // 2
+        errors = case.warm_up.cycle(case.models, initial, obs.isel(time=slice(half)), progress=False).errors
+        # The ensembles start afresh, as far from the truth as they were at first.
+        first, later = (twin.truth.isel(time=cycle, drop=True) for cycle in (0, half))
+        initial, obs = initial - first + later, obs.isel(time=slice(half, None))
+    run = case.filter.cycle(case.models, initial, obs, errors=errors, progress=False)
     tail = {"time": slice(-length.scored, None)}
     stages: dict[str, Any] = {"analysis": run.analysis, "forecast": run.forecast}
     scores = [_verified(members.isel(tail), twin.truth, ["time"]) for members in stages.values()]
