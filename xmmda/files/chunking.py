@@ -14,6 +14,8 @@ from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude
 
 Chunks = Literal["auto"] | Mapping[str, int] | None
 CHUNK_BYTES = 32 * 2**20
+# Forecasts share a chunk only while they are small, since each waits in memory for its turn.
+_RUN_BYTES = 4 * 2**20
 
 
 def _bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
@@ -26,11 +28,12 @@ def _bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
     size = largest.size * max(largest.dtype.itemsize, 4) * files_of_members
     chunks: dict[Hashable, int] = {}
     for dim in [*(dim for dim in FORECAST_DIMS if dim in largest.dims), *slowest]:
-        if size <= CHUNK_BYTES:
+        limit = _RUN_BYTES if dim in FORECAST_DIMS else CHUNK_BYTES
+        if size <= limit:
             break
         step = size // data.sizes[dim]
         # Powers of two, so that the chunks of a small ensemble split evenly into those of a large one.
-        chunks[dim] = 1 << max((CHUNK_BYTES // step).bit_length() - 1, 0)
+        chunks[dim] = 1 << max((limit // step).bit_length() - 1, 0)
         size = step * chunks[dim]
     return chunks
 

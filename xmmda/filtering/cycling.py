@@ -70,7 +70,11 @@ class Cycle:
         self.observations = Observations(obs, forecasts.labels, options)
         self.times = self.observations.times
         self.job = Job(
-            options, forecasts, self.observations.align(self.times, len(self.times)), assimilating=True
+            options,
+            forecasts,
+            self.observations.align(self.times, len(self.times)),
+            assimilating=True,
+            cycling=True,
         )
         self.models, self.lag = LiveModels(self.job, models, parallel=parallel), lag
         seconds, seasons = files.as_seconds(self.times), files.year_fraction(self.times)

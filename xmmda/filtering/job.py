@@ -35,11 +35,12 @@ class Job:
         observations: Observations | None = None,
         *,
         assimilating: bool = False,
+        cycling: bool = False,
     ) -> None:
         self.options, self.forecasts, self.observations = options, forecasts, observations
         if observations is not None and assimilating:
             observations.require_errors()
-        self.plan = Plan(options, forecasts, observations, assimilating=assimilating)
+        self.plan = Plan(options, forecasts, observations, assimilating=assimilating, cycling=cycling)
         self.step = Step(self.plan)
 
     @classmethod

@@ -41,9 +41,11 @@ class Plan:
         observations: Observations | None = None,
         *,
         assimilating: bool = False,
+        cycling: bool = False,
     ) -> None:
         self.options, self.space = options, forecasts.space
         self.names, self.sizes, self.links = forecasts.names, forecasts.sizes, forecasts.links
+        self.is_cycling = cycling
         self.order, self.dtype = forecasts.order, forecasts.dtype
 
         self.method: str = options.method

@@ -179,8 +179,16 @@ def _by_place(plan: Plan, errors: Errors, forecast: Forecast, lesson: Lesson) ->
         errors = _with_compact_model_error(plan, errors, forecast, lesson)
     if options.bias:
         varying = options.bias == "varying"
+        # In a cycle, recent misses are mostly the error of the state, which the analyses already correct.
+        recent = varying and options.bias_rate is None and not plan.is_cycling
         errors = bias.learn_bias(
-            errors, lesson, prior.raw_means, prior.moment, varying=varying, rate=options.bias_rate
+            errors,
+            lesson,
+            prior.raw_means,
+            prior.moment,
+            varying=varying,
+            recent=recent,
+            rate=options.bias_rate,
         )
     if forecast.shrunk is not None:
         errors = _with_weights(plan, errors, forecast.shrunk, lesson)
@@ -231,5 +239,12 @@ def _with_weights(plan: Plan, errors: Errors, shrunk: Shrunk, lesson: Lesson) ->
         errors = replace(errors, residual_lengths=shares[0])
     return replace(
         errors,
-        blend=spread.learn_blend(lesson, shrunk.mean, shrunk.terms * [1, is_debiased, 1], errors.blend, rate),
+        blend=spread.learn_blend(
+            lesson,
+            shrunk.mean,
+            shrunk.terms * [1, is_debiased, 1],
+            errors.blend,
+            rate,
+            cycling=plan.is_cycling,
+        ),
     )

@@ -143,8 +143,9 @@ def _shift_and_clip(rows: Floats, low: Floats, high: Floats) -> Floats:
 def absurd_values(members: Floats) -> Booleans:
     """Mark, in each row, a lowest or highest value that no spread could explain.
 
-    It must lie beyond the others by thirty times their range and by a quarter of their size. Where they
-    have no spread, or pile up at zero under a long tail as rain does, it must also look like a fill value.
+    It must lie beyond the others by a quarter of their size, and by thirty times their range; a thousand
+    times if they are few enough to bunch by chance. Where they have no spread, or pile up at zero under a
+    long tail as rain does, it must also look like a fill value.
     """
     absurd = np.zeros(members.shape, np.bool_)
     for i in range(len(members)):
@@ -156,7 +157,7 @@ def absurd_values(members: Floats) -> Booleans:
                 count += 1
                 low, lowest = min(low, max(lowest, value)), min(lowest, value)
                 high, highest = max(high, min(highest, value)), max(highest, value)
-        margin = max(30 * (high - low), 0.25 * max(abs(low), abs(high)))
+        margin = max((30 if count > 11 else 1000) * (high - low), 0.25 * max(abs(low), abs(high)))
         if count < 7 or (low == high and max(low - lowest, highest - high) < _FILL_SIZE):
             continue
         ceiling = max(high + margin, _FILL_SIZE) if 0 <= low <= high - low else high + margin

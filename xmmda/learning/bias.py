@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xmmda.kernels.arrays import Floats
+from xmmda.kernels.arrays import Floats, ratio
 from xmmda.learning.errors import Errors, Moment
 from xmmda.learning.lesson import SLOWEST_RATE, Lesson
 from xmmda.learning.pyramid import Shrinkage
@@ -15,6 +15,7 @@ from xmmda.learning.pyramid import Shrinkage
 _LASTING = Shrinkage(domain=1, local=1)
 # That the whole domain drifts is less likely than that places do.
 _RECENT = Shrinkage(domain=16, local=1)
+_LEAST_SIGNAL = 0.01
 # About the life of a weather regime; without dates, as many steps.
 _RECENT_DAYS = 14
 # The length of the mean of the unit vectors of the dates seen; nine months bring it down to this.
@@ -30,7 +31,14 @@ def expected_bias(errors: Errors, moment: Moment) -> Floats | None:
 
 
 def learn_bias(
-    errors: Errors, lesson: Lesson, means: Floats, moment: Moment, *, varying: bool, rate: float | None
+    errors: Errors,
+    lesson: Lesson,
+    means: Floats,
+    moment: Moment,
+    *,
+    varying: bool,
+    recent: bool,
+    rate: float | None,
 ) -> Errors:
     """Learn from the models' raw ``means`` (place, layer, model)."""
     misses = lesson.sharpened(lesson.see(means) - lesson.values[:, None])
@@ -41,11 +49,17 @@ def learn_bias(
         dates = lesson.add("dates", features, keep)
         is_seasonal = np.hypot(*dates[1:]) < _LOPSIDED_YEAR * dates[0]
         usable = np.array([1.0, is_seasonal, is_seasonal])
-    fitted = lesson.regress("bias", features, misses, keep, _LASTING, usable=usable)
+    # Only the part of a miss that is not the observation's noise can be bias.
+    squares = lesson.layer_mean("bias_scale", misses**2, lesson.keep(None))
+    noise = lesson.layer_mean("bias_noise", lesson.noise[:, None], lesson.keep(None))
+    worth = np.sqrt(np.maximum(1 - ratio(noise, squares), _LEAST_SIGNAL))[lesson.layer]
+    fitted = lesson.regress(
+        "bias", features * worth[..., None], misses * worth, keep, _LASTING, usable=usable
+    )
     learned = replace(
         errors, bias=fitted[..., 0], seasonal_bias=fitted[..., 1:] if is_seasonal else None, recent_bias=None
     )
-    if not varying or rate is not None:
+    if not recent:
         return learned
 
     lasting = fitted[..., :1]
@@ -53,7 +67,9 @@ def learn_bias(
     if errors.seasonal_bias is not None:
         misses = misses - lesson.see(errors.seasonal_bias @ _harmonics(moment))
     fading = _fading(errors, moment)
-    lately = lesson.regress("recent_bias", np.ones(1), misses, fading, _RECENT, about=(earlier, lasting))
+    lately = lesson.regress(
+        "recent_bias", worth[..., None], misses * worth, fading, _RECENT, about=(earlier, lasting)
+    )
     return replace(learned, recent_bias=(lately - lasting)[..., 0])
 
 

@@ -14,6 +14,7 @@ INFLATION_BOUNDS = (0.1, 100.0)
 _LOCAL = Shrinkage(domain=np.inf, local=4)
 # Once past errors give the level, the spread counts as it is and disagreement must earn its place.
 _BLEND_PRIOR = np.array([1.0, 0.0, 0.0])
+_SAMPLING_SHORTFALL = 1.3
 _BLEND_PENALTY = np.array([1.0, 1.0, 0.0])
 
 
@@ -54,7 +55,7 @@ def learn_local_inflation(
 
 
 def learn_blend(
-    lesson: Lesson, mean: Floats, terms: Floats, current: Floats | None, rate: float | None
+    lesson: Lesson, mean: Floats, terms: Floats, current: Floats | None, rate: float | None, *, cycling: bool
 ) -> Floats:
     """Factors (layer, term) for ``terms`` (place, layer, term): spread, disagreement and a constant."""
     keep, features = lesson.keep(rate), lesson.see(terms)
@@ -66,15 +67,18 @@ def learn_blend(
     sums = lesson.add("blend", worth * lesson.by_layer(samples[:, :3, None] * samples[:, None]), keep)
 
     blend = np.tile(_BLEND_PRIOR, (len(sums), 1))
+    # A small shortfall is what sampling leaves, and keeps the members' shape; a large one is model error.
+    blend[:, 0] = np.clip(ratio(sums[:, 2, 3], sums[:, 2, 0], 1.0), 1, _SAMPLING_SHORTFALL)
+    least = np.zeros_like(blend)
+    # In a cycle, a spread that is cut and then topped up with noise loses the dynamics for good.
+    least[:, 0] = blend[:, 0] if cycling else INFLATION_BOUNDS[0]
     for layer in np.flatnonzero(sums.any(axis=(1, 2))):
-        gram, cross = (
-            sums[layer, :, :3] + np.diag(_BLEND_PENALTY),
-            sums[layer, :, 3] + _BLEND_PENALTY * _BLEND_PRIOR,
-        )
+        gram = sums[layer, :, :3] + np.diag(_BLEND_PENALTY)
+        cross = sums[layer, :, 3] + _BLEND_PENALTY * blend[layer] - gram @ least[layer]
         free = np.flatnonzero(gram.diagonal() > 0)
         unit = 1 / np.sqrt(gram.diagonal()[free])
         root = np.linalg.cholesky(gram[np.ix_(free, free)] * np.outer(unit, unit) + 1e-9 * np.eye(len(free)))
-        blend[layer, free] = unit * nnls(root.T, np.linalg.solve(root, cross[free] * unit))[0]
-    # An ensemble that has collapsed cannot be revived.
-    blend[:, 0] = np.maximum(blend[:, 0], INFLATION_BOUNDS[0])
+        blend[layer, free] = (
+            least[layer, free] + unit * nnls(root.T, np.linalg.solve(root, cross[free] * unit))[0]
+        )
     return blend
