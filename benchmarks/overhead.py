@@ -13,7 +13,7 @@ from benchmarks.measuring import timed
 from xmmda.kernels import lorenz
 from xmmda.kernels.covariance import covariance_root, fit_full, sample_covariance
 from xmmda.kernels.members import Ensemble
-from xmmda.kernels.square_root import gains
+from xmmda.kernels.square_root import gains, mean_gain
 from xmmda.kernels.taper import taper_matrix
 from xmmda.learning.model_error import updated_matrix
 from xmmda.learning.spread import updated_inflation
@@ -21,12 +21,20 @@ from xmmda.learning.spread import updated_inflation
 SITES = 40
 
 
+def _weights(covariances):
+    combined, weights = covariances[0], [np.eye(SITES)]
+    for covariance in covariances[1:]:
+        gain = mean_gain(combined, combined, covariance)
+        combined, weights = combined - gain @ combined, [*(each - gain @ each for each in weights), gain]
+    return [np.trace(each) / SITES for each in weights]
+
+
 def bare_cycle(initial, observed):
-    """The paper's Method 2 on (site, member) arrays, with no checks, labels or history."""
+    """The paper's Method 2 on (site, member) arrays, with the weights that the history records."""
     rng, identity = np.random.default_rng(0), np.eye(SITES)
     rho = taper_matrix(np.arange(SITES, dtype=float)[:, None], np.full(SITES, 4.0), np.array([float(SITES)]))
     states, errors, inflation = list(initial), [0.1 * identity] * len(initial), 1.0
-    forecasts, analyses = [], []
+    forecasts, analyses, weights = [], [], []
 
     def assimilated(ensemble, values, noise):
         covariance = rho * sample_covariance(ensemble.anomalies)
@@ -51,6 +59,7 @@ def bare_cycle(initial, observed):
             for other in (each for each in noisy if each is not start):
                 part = assimilated(part, other.mean, rho * other.covariance)
             parts.append(part.members)
+        weights.append(_weights([rho * each.covariance for each in noisy]))
         combined = Ensemble.of(np.hstack(parts))
         forecast = combined.inflated(inflation)
         forecasts.append(forecast.members)
@@ -68,18 +77,18 @@ def bare_cycle(initial, observed):
 
 def _cycling():
     twin, paper = four_models(2000), xmmda.Filter.paper(radius=4)
-    obs, initial = twin.obs[:200], np.ascontiguousarray(twin.initial.transpose("model", "site", "member"))
+    obs, initial = twin.obs[:500], np.ascontiguousarray(twin.initial.transpose("model", "site", "member"))
     ours, bare = [], []
-    for _ in range(5):
+    for _ in range(4):
         seconds, run = timed(lambda: paper.cycle(MODELS, twin.initial, obs, progress=False))
         ours.append(seconds)
         seconds, (_, analyses) = timed(lambda: bare_cycle(initial, obs.values))
         bare.append(seconds)
     errors = [
-        np.std(mean - twin.truth.values[:200])
+        np.std(mean - twin.truth.values[:500])
         for mean in (run.analysis.mean("member").values, analyses.mean(-1))
     ]
-    print(f"cycle {min(ours) * 5:.2f} ms, bare {min(bare) * 5:.2f} ms: {min(ours) / min(bare):.2f} times")
+    print(f"cycle {min(ours) * 2:.2f} ms, bare {min(bare) * 2:.2f} ms: {min(ours) / min(bare):.2f} times")
     print(f"analysis errors {errors[0]:.3f} and {errors[1]:.3f}, with different random draws")
 
     stamps = []

@@ -14,7 +14,11 @@ def main():
         # The radius grows with the cells, so that each point has as many observations near it.
         small, radius = write_case(Path(scratch, "small"), 229, 10_000), 200 * np.sqrt(10)
         long = write_case(Path(scratch, "long"), 229, 10_000, times=10)
-        base, one = run_job(small, "default", radius)[0], run_job(large, "default", 200)[0]
+        # The small job is timed on both sides of the large one, since the machine's speed drifts.
+        before, one, after = (
+            run_job(folder, "default", r)[0] for folder, r in [(small, radius), (large, 200), (small, radius)]
+        )
+        base = (before + after) / 2
         print(f"ten times the points and observations: {base:.1f} s to {one:.1f} s, {one / base:.1f} times")
         two = run_job(large, "default", 200, workers=2)[0]
         print(f"two workers: {two:.1f} s, {one / two:.2f} times as fast as one", flush=True)

@@ -83,17 +83,19 @@ class DenseSolver:
             present = np.isfinite(prior.ensembles[start].mean.ravel())
             if not (present & ~done).any():
                 continue
-            run = np.zeros_like(weights)
-            run[start], covariance = np.diag(present), self.covariance(prior, start)
+            run: dict[int, Floats] = {start: np.diag(present * 1.0)}
+            covariance = self.covariance(prior, start)
             for m, other in self._others(prior, start, present):
                 cross = _seen(other.operator, covariance).T
                 gain = mean_gain(cross, _seen(other.operator, cross), other.covariance)
                 taken = gain if other.operator is None else gain @ other.operator
-                run -= taken @ run
-                run[m] += taken
+                run = {earlier: weight - taken @ weight for earlier, weight in run.items()} | {m: taken}
                 covariance = covariance - gain @ cross.T
-            weights[:, ~done] = run[:, ~done]
+            for m, weight in run.items():
+                weights[m] += weight * ~done[:, None]
             done |= present
+            if done.all():
+                break
         return weights
 
     def covariance(self, prior: Prior, m: int) -> Floats:
@@ -114,16 +116,17 @@ class DenseSolver:
         present = np.isfinite(own.mean.ravel())
         (mean, anomalies), covariance = _flat(own), self.covariance(prior, start)
         is_static = prior.errors.static_covariance is not None
-        for _, other in self._others(prior, start, present):
+        # Carrying P gives the closed form. The paper's methods localise the members' anew.
+        is_carried = is_static or self.plan.method == "direct"
+        for i, (_, other) in enumerate(self._others(prior, start, present)):
+            if i and not is_carried:
+                covariance = self._taper * sample_covariance(anomalies)
             cross = _seen(other.operator, covariance).T
             gain, root_gain = gains(cross, _seen(other.operator, cross), other.covariance)
             mean = mean + gain @ (other.mean - _seen(other.operator, mean))
             anomalies = anomalies - root_gain @ _seen(other.operator, anomalies)
-            # Carrying P gives the closed form. The paper's methods localise the members' anew.
-            carried = is_static or self.plan.method == "direct"
-            covariance = (
-                covariance - gain @ cross.T if carried else self._taper * sample_covariance(anomalies)
-            )
+            if is_carried:
+                covariance = covariance - gain @ cross.T
         mean = np.where(present, mean, np.nan).reshape(own.mean.shape)
         result = Ensemble(mean, anomalies.reshape(own.anomalies.shape))
         if prior.natives[start] is not None:
@@ -140,10 +143,10 @@ class DenseSolver:
             if m == start:
                 continue
             other = self._estimate(prior, m)
-            usable = np.isfinite(other.mean)
-            if other.operator is None and usable.all() and present.all():
+            if prior.is_complete:
                 yield m, other
                 continue
+            usable = np.isfinite(other.mean)
             operator = np.eye(len(present)) if other.operator is None else other.operator
             usable &= operator.any(axis=1) & ~operator[:, ~present].any(axis=1)
             if usable.any():

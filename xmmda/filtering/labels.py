@@ -7,11 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xmmda.exceptions import InputError
-from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled, with_values
 from xmmda.grids.space import Dims, Space
 from xmmda.kernels.arrays import Floats
 
@@ -98,7 +97,7 @@ class Labels:
                 dtype, order="C"
             )
         if isinstance(template, xr.DataArray):
-            return template.copy(deep=False, data=arrays.popitem()[1])
+            return with_values(template, arrays.popitem()[1])
         return template.copy(data=arrays)
 
     def members(self, state: object) -> Floats:
@@ -119,8 +118,8 @@ class Labels:
                     f"it returned the sizes {dict(state.sizes)}; return 'member' and {field.sizes}"
                 )
         returned = state.coords.variables
-        for dim, index in self._indexes.items():
-            if dim in returned and not _same_order(returned[dim].to_index(), index):
+        for dim, own in self._indexes.items():
+            if returned.get(dim, own) is not own and not _same_order(returned[dim].values, own.values):
                 raise InputError(f"it returned {dim!r} in another order; keep that of the initial ensemble")
         return np.asarray(self.space.pack(variables, (), ("member",)))
 
@@ -139,8 +138,12 @@ class Labels:
         return self.coords.drop_vars(timed)
 
     @cached_property
-    def _indexes(self) -> dict[Hashable, pd.Index]:
-        return {name: c.to_index() for name, c in self.space.coords.items() if c.dims == (name,)}
+    def _indexes(self) -> dict[Hashable, xr.Variable]:
+        """The very objects that ``state`` hands out, so that an untouched index is seen at a glance."""
+        coords = (
+            next(iter(self._templates.values())).coords.variables if self._templates else self.space.coords
+        )
+        return {name: c for name, c in coords.items() if c.dims == (name,) and name != "member"}
 
     @cached_property
     def _templates(self) -> dict[int, Labelled]:
@@ -152,6 +155,6 @@ def _links(variable: xr.DataArray) -> dict[str, Any]:
     return {key: variable.encoding[key] for key in ("grid_mapping",) if key in variable.encoding}
 
 
-def _same_order(returned: pd.Index, expected: pd.Index) -> bool:
+def _same_order(returned: np.ndarray, expected: np.ndarray) -> bool:
     """Only the same labels in another order are refused; rounding them is no change."""
-    return bool(returned.equals(expected) or not returned.sort_values().equals(expected.sort_values()))
+    return np.array_equal(returned, expected) or not np.array_equal(np.sort(returned), np.sort(expected))

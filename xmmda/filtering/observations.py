@@ -143,8 +143,8 @@ class Observations:
         rows = np.concatenate([start + part[0] for start, part in zip(self.starts, parts, strict=False)])
         values, errors = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
         covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
-        noise = np.nan_to_num(errors) ** 2 if covariance is None else covariance.diagonal()
-        status = np.where(np.isnan(values), Status.missing, self._placement[rows])
+        noise = np.fmax(errors, 0) ** 2 if covariance is None else covariance.diagonal()
+        status = np.where(np.isnan(values), Status.missing.value, self._placement[rows])
         if self._repeats is not None:
             usable = np.flatnonzero(status == Status.used)
             place, station = (key[rows[usable]] for key in self._repeats)

@@ -98,7 +98,10 @@ class Observed:
         """H of the forecast; absent where too little of it is there."""
         if self.function is not None:
             return Ensemble.of(self.function(forecast.members)[self.rows])
-        return _seen(self.glimpse(forecast).sums)
+        mean = self.operator @ forecast.mean.ravel()
+        if np.isnan(mean.sum()) or self.element.min(initial=0) < 0:
+            return _seen(self.glimpse(forecast).sums)
+        return Ensemble(mean, self.operator @ forecast.anomalies.reshape(-1, forecast.size))
 
     def see_tiles(self, glimpses: Sequence[Glimpse], kept: Booleans) -> Ensemble:
         """The same for some rows, from the glimpses of all the tiles that they touch."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -86,8 +87,9 @@ class Plan:
 
     def rng(self, moment: Moment, purpose: str) -> np.random.Generator:
         """Random numbers that depend on the seed, the time and their purpose, and on nothing else."""
-        time = (np.nan_to_num(np.array(moment[:2], float)) + 0.0).view(np.uint64)
-        return np.random.default_rng([self.options.seed, *time.tolist(), zlib.crc32(purpose.encode())])
+        # Adding zero turns -0.0, which has other bits, into 0.0.
+        time = struct.unpack("2Q", struct.pack("2d", moment.time + 0.0, moment.lead + 0.0))
+        return np.random.default_rng([self.options.seed, *time, zlib.crc32(purpose.encode())])
 
     def localisation(self, radius: Radius) -> Localisation:
         key = None if isinstance(radius, Mapping) else radius

@@ -35,6 +35,11 @@ class Prior:
     bias: Floats | float
 
     @cached_property
+    def is_complete(self) -> bool:
+        """Whether every model has the whole state, on the reference grid."""
+        return not any(self.natives) and bool(self.counts.all())
+
+    @cached_property
     def raw_means(self) -> Floats:
         return np.stack([ensemble.mean for ensemble in self.raw], axis=-1)
 
@@ -128,9 +133,8 @@ def _with_model_error(
     else:
         shares = None if errors.model_error_lengths is None else errors.model_error_lengths[m]
         noise = np.sqrt(variance)[..., None] * compact_noise(plan, geometry, shares, shape, rng)
-    absent = np.isnan(ensemble.mean)
-    noise[absent] = 0
-    drift = noise.mean(axis=-1)
+    noise[np.isnan(ensemble.mean)] = 0
+    drift = noise.sum(axis=-1) / shape[-1]
     anomalies = ensemble.anomalies + noise - drift[..., None]
     if not plan.options.centred_noise and plan.sizes[m] == ensemble.size:
         return Ensemble(ensemble.mean + drift, anomalies)

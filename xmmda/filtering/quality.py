@@ -28,7 +28,9 @@ def checked(
     A gross error is far from the forecast and also from the nearest observations in ``network``. Good
     observations agree with each other, so a wrong forecast cannot lock them out.
     """
-    status = np.where((observed.status == Status.used) & np.isnan(seen.mean), Status.masked, observed.status)
+    status = observed.status.copy()
+    if (absent := np.isnan(seen.mean)).any():
+        status[absent & (status == Status.used)] = Status.masked
     if threshold is None:
         return status
     far = (observed.values - seen.mean) ** 2 > threshold**2 * (seen.variance + observed.noise)

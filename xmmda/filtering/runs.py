@@ -55,13 +55,14 @@ class Run:
 def summary(job: Job, forecast: Forecast) -> dict[str, Any]:
     """One entry of the history."""
     errors, shares = forecast.prior.errors, job.step.shares(forecast)
-    present, radius = np.isfinite(forecast.prior.means), job.plan.radius(errors)
+    present, radius = forecast.prior.counts > 0, job.plan.radius(errors)
+    covered = present.any(axis=-1)
     variances = 0 * present if errors.model_error is None else errors.model_error * present
     return {
         "inflation": np.mean(forecast.inflation),
         "radius": np.inf if radius is None else np.nan if isinstance(radius, Mapping) else radius,
         "model_error": variances.sum(axis=(0, 1)) / np.maximum(present.sum(axis=(0, 1)), 1),
-        "weight": shares[present.any(axis=-1)].mean(axis=0),
+        "weight": shares[covered].sum(axis=0) / covered.sum(),
     }
 
 

@@ -42,9 +42,11 @@ def share_of(analysis: Floats, own: Floats, columns: Integers, link: Link | None
         members = Ensemble.of(analysis).redrawn(size, np.random.default_rng(0)).members
     if link is not None:
         members = link.lower(members, own)
+    if not np.isnan(own.sum()):
+        return members
     absent = np.isnan(own).all(axis=-1, keepdims=True)
     # A model that missed this time altogether starts again everywhere.
-    return members if absent.all() or not absent.any() else np.where(absent, np.nan, members)
+    return members if absent.all() else np.where(absent, np.nan, members)
 
 
 def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | None) -> Ensembles:

@@ -32,10 +32,12 @@ def learn(step: Step, errors: Errors, forecast: Forecast, observed: Observed, st
         return errors
     operator = observed.linear(forecast.combined)
     seen = observed.see(forecast.combined)
-    linear_mean = operator @ np.nan_to_num(forecast.combined.mean.ravel())
-    memory = dict(errors.memory)
-    innovations = _limited(observed.values - seen.mean, observed, seen, plan, errors, memory)
-    errors = replace(errors, memory=memory)
+    linear_mean = seen.mean
+    if observed.function is not None:
+        linear_mean = operator @ np.nan_to_num(forecast.combined.mean.ravel())
+    innovations: Floats = observed.values - seen.mean
+    if options.gross_error is not None:
+        innovations, errors = _limited(innovations, observed, seen, plan, errors, options.gross_error)
 
     if plan.structure is not None:
         errors = _with_matrices(
@@ -92,20 +94,19 @@ def _limited(
     seen: Ensemble,
     plan: Plan,
     errors: Errors,
-    memory: dict[str, Floats],
-) -> Floats:
+    threshold: float,
+) -> tuple[Floats, Errors]:
     """Cut innovations down to what is credible, so that an unnoticed wild value teaches little."""
-    threshold, n_layers = plan.options.gross_error, plan.space.shape[1]
-    if threshold is None:
-        return innovations
-    layer, sums = observed.element % n_layers, memory.get("misses", np.zeros((2, n_layers)))
+    n_layers = plan.space.shape[1]
+    layer, sums = observed.element % n_layers, errors.memory.get("misses", np.zeros((2, n_layers)))
     if errors.count >= _SETTLED:
         past = ratio(sums[0], sums[1] * (sums[0] > 0), np.inf)[layer]
         limit = threshold * np.sqrt(np.maximum(past, seen.variance + observed.noise))
         innovations = np.clip(innovations, -limit, limit)
     new = np.stack([np.bincount(layer, values, n_layers) for values in (innovations**2, np.ones(len(layer)))])
-    memory["misses"] = (1 - 10 * SLOWEST_RATE) * sums + new
-    return innovations
+    return innovations, replace(
+        errors, memory={**errors.memory, "misses": (1 - 10 * SLOWEST_RATE) * sums + new}
+    )
 
 
 def _with_matrices(

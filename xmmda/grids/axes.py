@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
 Labelled = xr.DataArray | xr.Dataset
@@ -75,3 +76,10 @@ def period(coordinate: xr.DataArray) -> float | None:
 def state_dims(data: xr.DataArray) -> tuple[Hashable, ...]:
     """The dimensions that index neither forecasts, models nor members."""
     return tuple(dim for dim in data.dims if dim not in FORECAST_DIMS + ENSEMBLE_DIMS)
+
+
+def with_values(data: xr.DataArray, values: np.ndarray) -> xr.DataArray:
+    """Other values under the same labels, by NumPy's protocol: ``copy`` costs more than a small model."""
+    result: xr.DataArray = data.__array_wrap__(values)
+    result.attrs = data.attrs
+    return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -27,9 +27,13 @@ def compiled(kernel: _Kernel) -> _Kernel:
     return cast(_Kernel, numba.njit(cache=True, nogil=True, fastmath=fast, error_model="numpy")(kernel))
 
 
-_controller = cache(ThreadpoolController)
+@cache
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
 _lock = threading.Lock()
-_limit = ExitStack()
+_threads_before: list[int] = []
 _users = 0
 
 
@@ -42,7 +46,9 @@ def single_threaded_blas() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _threads_before[:] = [library.get_num_threads() for library in _blas_libraries()]
+            for library in _blas_libraries():
+                library.set_num_threads(1)
         _users += 1
     try:
         yield
@@ -50,7 +56,8 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.close()
+                for library, threads in zip(_blas_libraries(), _threads_before, strict=True):
+                    library.set_num_threads(threads)
 
 
 def ratio(numerator: Floats | float, denominator: Floats, otherwise: float = 0.0) -> Floats:

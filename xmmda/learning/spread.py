@@ -25,7 +25,7 @@ def updated_inflation(
     if not variances.sum() > 0:
         return current
     estimate = (innovations @ innovations - noise.sum()) / variances.sum()
-    return float(np.clip(rate * estimate + (1 - rate) * current, *INFLATION_BOUNDS))
+    return float(min(max(rate * estimate + (1 - rate) * current, INFLATION_BOUNDS[0]), INFLATION_BOUNDS[1]))
 
 
 def _excess_and_scale(

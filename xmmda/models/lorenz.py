@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xmmda.exceptions import InputError, OptionError, listed
+from xmmda.grids.axes import with_values
 from xmmda.kernels.lorenz import Floats, advance_lorenz63, advance_lorenz96
 
 _SPIN_UP_TIME = 20.0
@@ -41,9 +42,9 @@ class _LorenzModel(ABC):
         order = axes + [axis for axis in range(state.ndim) if axis not in axes]
         values = state.values.transpose(order)
         advanced = self._advance(values.reshape(*values.shape[: len(axes)], -1), float(end - start), state)
-        advanced = advanced.reshape(values.shape).transpose(np.argsort(order))
+        advanced = advanced.reshape(values.shape).transpose([order.index(i) for i in range(len(order))])
         dtype = values.dtype if values.dtype.kind == "f" else np.float64
-        return state.copy(deep=False, data=np.ascontiguousarray(advanced, dtype=dtype))
+        return with_values(state, np.ascontiguousarray(advanced, dtype=dtype))
 
     def spun_up(self, seed: int = 0) -> xr.DataArray:
         """A labelled state on the model's attractor; each seed gives another."""
