@@ -20,8 +20,8 @@ def main():
         )
         base = (before + after) / 2
         print(f"ten times the points and observations: {base:.1f} s to {one:.1f} s, {one / base:.1f} times")
-        two = run_job(large, "default", 200, workers=2)[0]
-        print(f"two workers: {two:.1f} s, {one / two:.2f} times as fast as one", flush=True)
+        two = min(run_job(large, "default", 200, workers=2)[0] for _ in range(2))
+        print(f"two workers, best of two: {two:.1f} s, {one / two:.2f} times as fast as one", flush=True)
         few, many = (run_job(folder, "default", radius, workers=2)[1] for folder in (small, long))
         print(f"ten times the forecast times: {few:.2f} GiB to {many:.2f} GiB, {many / few:.2f} times")
 

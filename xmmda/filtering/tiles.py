@@ -11,7 +11,7 @@ from xmmda.grids.geometry import Geometry
 from xmmda.grids.space import Space
 from xmmda.kernels.arrays import Floats, Integers
 
-TILE_VALUES = 3_000_000
+TILE_VALUES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
