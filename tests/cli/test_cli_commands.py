@@ -139,7 +139,12 @@ def test_schedulers_give_the_same_numbers(run, case, forecast, flags):
 def test_a_running_cluster(run, forecast):
     from distributed import LocalCluster
 
-    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "processes": False}
+    settings = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "processes": False,
+    }
     with LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
         run(f"combine a.nc b.nc --scheduler {cluster.scheduler_address} -o out.nc")
         assert cluster.scheduler.n_tasks >= 8

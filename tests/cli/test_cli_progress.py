@@ -26,7 +26,7 @@ def client(request):
         return
     from distributed import Client
 
-    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, n_workers=1, **settings) as connected:
         yield connected
 

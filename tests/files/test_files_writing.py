@@ -247,7 +247,7 @@ def test_a_cluster_survives_a_killed_worker(tmp_path):
     write(RESULTS["grid"], tmp_path / "in.nc")
     lazy = open_ensembles(tmp_path / "in.nc", chunks={"lat": 1, "time": 1}).t.isel(model=0, drop=True)
     lazy = lazy.copy(data=lazy.data.map_blocks(die_once, meta=lazy.data))
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
         write(xr.Dataset({"t": lazy, "same": lazy}), tmp_path / "out.nc")
     assert marker.exists()

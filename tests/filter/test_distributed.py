@@ -21,7 +21,7 @@ def test_a_cluster_gives_the_same_numbers_even_if_a_worker_is_killed(rng, small_
     small_tiles()
     lazy = forecast.chunk(lat=4).mmda.assimilate(obs, radius=900)
     cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
     )
     with cluster, distributed.Client(cluster) as client:
         victim = min(client.run(os.getpid).values())

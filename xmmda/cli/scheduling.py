@@ -44,7 +44,7 @@ def _local_cluster(workers: int | None) -> Any:
         n_workers=workers or CPU_COUNT,
         threads_per_worker=1,
         host="127.0.0.1",
-        dashboard_address=None,
+        dashboard_address="127.0.0.1:0",
         silence_logs=logging.ERROR,
     )
 

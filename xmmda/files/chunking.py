@@ -14,8 +14,6 @@ from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude
 
 Chunks = Literal["auto"] | Mapping[str, int] | None
 CHUNK_BYTES = 32 * 2**20
-# Forecasts share a chunk only while they are small, since each waits in memory for its turn.
-_RUN_BYTES = 4 * 2**20
 
 
 def _bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
@@ -28,7 +26,8 @@ def _bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
     size = largest.size * max(largest.dtype.itemsize, 4) * files_of_members
     chunks: dict[Hashable, int] = {}
     for dim in [*(dim for dim in FORECAST_DIMS if dim in largest.dims), *slowest]:
-        limit = _RUN_BYTES if dim in FORECAST_DIMS else CHUNK_BYTES
+        # Forecasts share a chunk only while they are small, since each waits in memory for its turn.
+        limit = CHUNK_BYTES // 8 if dim in FORECAST_DIMS else CHUNK_BYTES
         if size <= limit:
             break
         step = size // data.sizes[dim]

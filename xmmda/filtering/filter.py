@@ -72,7 +72,8 @@ class Filter(Options):
         The weight of the newest time, or None for a running mean that settles as the record grows.
     static_covariance
         Fixed covariances in place of the ensembles' own: the number of forecasts to average them over, or
-        the covariances, in any form that ``model_error`` takes Q in.
+        the covariances, in any form that ``model_error`` takes Q in. The average includes Q as it is
+        then, so pass ``errors`` that have settled.
     members
         The size of the result, redrawn to keep its mean and spread.
     bounds

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xmmda.filtering import quality
 from xmmda.filtering.job import Job
-from xmmda.filtering.observations import Observations, Series
+from xmmda.filtering.observations import Observations
 from xmmda.filtering.observed import Status
+from xmmda.filtering.series import Series
 from xmmda.grids.axes import FORECAST_DIMS
 from xmmda.kernels.arrays import Floats, Integers, single_threaded_blas
 

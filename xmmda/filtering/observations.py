@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,60 +12,16 @@ from scipy import sparse
 
 from xmmda import files
 from xmmda.exceptions import InputError, OptionError, listed
-from xmmda.filtering import limits
 from xmmda.filtering.given import checked_covariance
 from xmmda.filtering.labels import Labels
 from xmmda.filtering.observed import Observed, Status
 from xmmda.filtering.options import ObsError, Operator, Options
-from xmmda.grids.axes import EARTH_RADIUS_KM, FORECAST_DIMS, Labelled, latitude_longitude
+from xmmda.filtering.series import Series, series_of
+from xmmda.grids.axes import EARTH_RADIUS_KM, Labelled
 from xmmda.grids.space import Space
 from xmmda.kernels.arrays import Floats, Integers, ratio
-from xmmda.regridding import grid_matrix
 
 Obs = Labelled | Sequence[Labelled] | dict[str, Labelled]
-
-_FILL_VALUE_SIZE = 1e20
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """One observed variable. ``values`` and ``errors`` are (time, point).
-
-    In a table, which has one time, ``row_time`` says which of ``times`` each point belongs to.
-    """
-
-    name: Hashable
-    template: xr.DataArray
-    times: np.ndarray | None
-    row_time: Integers | None
-    values: Floats
-    errors: Floats
-    operator: sparse.csr_array
-
-    def at(self, time: int) -> tuple[Integers, Floats, Floats]:
-        """The points observed at one of ``times``, their values and their errors."""
-        if time < 0:
-            return np.zeros(0, int), np.zeros(0), np.zeros(0)
-        if self.row_time is None:
-            return np.arange(self.values.shape[1]), self.values[time], self.errors[time]
-        order, starts = self._rows_by_time
-        points = order[starts[time] : starts[time + 1]]
-        return points, self.values[0, points], self.errors[0, points]
-
-    @property
-    def most(self) -> int:
-        return (
-            self.values.shape[1]
-            if self.row_time is None
-            else int(np.diff(self._rows_by_time[1]).max(initial=0))
-        )
-
-    @cached_property
-    def _rows_by_time(self) -> tuple[Integers, Integers]:
-        assert self.row_time is not None
-        assert self.times is not None
-        order = np.argsort(self.row_time, kind="stable")
-        return order, np.searchsorted(self.row_time[order], np.arange(len(self.times) + 1))
 
 
 class Observations:
@@ -80,11 +35,12 @@ class Observations:
         if not datasets:
             raise InputError("there are no observations; pass a DataArray, a Dataset or a list of them")
         _check_error_names(options.obs_error, datasets, labels)
-        self.space, self.series, self.overhang = labels.space, [], 0.0
+        self.space, self.overhang = labels.space, 0.0
+        self.series: list[Series] = []
         for dataset in datasets:
             if (overhang := files.averaging_overhang(dataset)) is not None:
                 self.overhang = max(self.overhang, overhang.total_seconds())
-            self.series += _series_of(dataset, labels, options)
+            self.series += series_of(dataset, labels, options)
         self.starts = np.cumsum([0, *(series.template.size for series in self.series)])
         self.most = sum(series.most for series in self.series)
         self.operator = sparse.csr_array(
@@ -210,121 +166,6 @@ def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: 
         raise OptionError(
             f"obs_error names {listed(unknown)}, but the variables are {listed(sorted(map(str, known)))}"
         )
-
-
-def _series_of(dataset: xr.Dataset, labels: Labels, options: Options) -> list[Series]:
-    size = sum(dataset[name].size for name in files.observed_variables(dataset))
-    limits.check_limit(
-        "the number of observed values", size, limits.OBSERVED_VALUES, "work through the times in parts"
-    )
-    if "standard_error" in dataset.coords:
-        error = dataset["standard_error"].reset_coords(drop=True)
-        dataset = _with_errors(dataset.drop_vars("standard_error"), error, only_lacking=True)
-    dataset = _with_errors(dataset, options.obs_error)
-    fields = {field.name: field for field in labels.space.fields}
-    if options.obs_operator is None:
-        dataset = files.match_variables(
-            dataset, xr.Dataset({name: f.template.variable for name, f in fields.items()})
-        )
-        if isinstance(options.obs_error, Mapping):
-            dataset = _with_errors(dataset, options.obs_error, only_lacking=True)
-    found = []
-    for name in files.observed_variables(dataset):
-        template, times, row_time, values, errors = _flattened(
-            dataset[name], files.standard_error(dataset, name)
-        )
-        field = fields.get(name, labels.space.fields[0])
-        try:
-            part = grid_matrix(field.template, template, "auto" if _has_cells(template) else "linear")
-        except InputError as error:
-            if options.obs_operator is None:
-                raise InputError(f"cannot place the observations of {name!r}: {error}") from error
-            part = sparse.csr_array((template.size, field.template.size))
-        # Stations may well all lie outside a region; a grid that misses it is the wrong grid.
-        are_stations = template.ndim < 2 and latitude_longitude(template) is not None
-        if options.obs_operator is None and not part.nnz and not are_stations:
-            raise InputError(
-                f"none of the observations of {name!r} lies on the forecast's grid; check their coordinates"
-            )
-        indices = labels.space.elements(field)[part.indices]
-        operator = sparse.csr_array((part.data, indices, part.indptr), (template.size, labels.space.size))
-        found.append(Series(name, template, times, row_time, values, errors, operator))
-    return found
-
-
-def _has_cells(template: xr.DataArray) -> bool:
-    """Values on a latitude-longitude grid are means over its cells; any others are values at points."""
-    sphere = latitude_longitude(template)
-    return sphere is not None and sphere[0].dims != sphere[1].dims and min(c.size for c in sphere) > 1
-
-
-def _with_errors(dataset: xr.Dataset, error: ObsError, *, only_lacking: bool = False) -> xr.Dataset:
-    """Attach ``obs_error``, so that it is converted along with the values."""
-    for name in files.observed_variables(dataset) if error is not None else ():
-        own = error.get(str(name)) if isinstance(error, Mapping) else error
-        if own is not None and not (only_lacking and files.standard_error(dataset, name) is not None):
-            dataset = _with_error(dataset, name, own)
-    return dataset
-
-
-def _with_error(dataset: xr.Dataset, name: Hashable, error: float | xr.DataArray) -> xr.Dataset:
-    data = dataset[name].copy(deep=False)
-    if not isinstance(error, xr.DataArray):
-        return dataset.assign({name: data.assign_attrs(standard_error=error)})
-    try:
-        if not set(error.dims) <= set(data.dims):
-            raise ValueError(f"it has the dimensions {listed(error.dims)}")
-        error = xr.align(error, data, join="right")[0]
-    except ValueError as cause:
-        raise InputError(
-            f"obs_error is not on the coordinates of the observations of {name!r}: {cause}"
-        ) from cause
-    ancillary = f"{name}_given_error"
-    data.attrs.pop("standard_error", None)
-    data.attrs["ancillary_variables"] = f"{ancillary} {data.attrs.get('ancillary_variables', '')}".strip()
-    return dataset.assign({name: data, ancillary: (error.dims, error.data)})
-
-
-def _flattened(
-    data: xr.DataArray, error: xr.DataArray | None
-) -> tuple[xr.DataArray, np.ndarray | None, Integers | None, Floats, Floats]:
-    timed = [dim for dim in FORECAST_DIMS if dim in data.dims]
-    data = data.transpose(*timed, ...)
-    template = data.isel(dict.fromkeys(timed, 0), drop=True)
-    template = template.copy(deep=False, data=np.broadcast_to(0.0, template.shape)).compute()
-    raw = data.values.reshape(-1, template.size)
-    values = np.where(np.abs(raw) < _FILL_VALUE_SIZE, raw.astype(float), np.nan)
-    errors = np.broadcast_to(np.nan, values.shape)
-    if error is not None:
-        errors = error.variable.set_dims(dict(data.sizes)).transpose(*data.dims).values.reshape(values.shape)
-        if (errors[np.isfinite(values)] < 0).any():
-            raise InputError(
-                f"the observations of {data.name!r} have a negative error; give a standard deviation"
-            )
-        values[~np.isfinite(errors)] = np.nan
-
-    stamps = files.valid_times(data)
-    if stamps is None:
-        return template, None, None, values, errors
-    if set(stamps.dims) <= set(timed):
-        flat = (
-            stamps.variable.set_dims({dim: data.sizes[dim] for dim in timed}).transpose(*timed).values.ravel()
-        )
-        times, first = np.unique(flat, return_index=True)
-        if len(times) < len(flat) and timed == ["time"]:
-            raise InputError(
-                f"the observations of {data.name!r} repeat a time; keep one of each, or pass a table"
-            )
-        return (
-            (template, times, None, values, errors)
-            if np.array_equal(times, flat)
-            else (template, times, None, values[first], errors[first])
-        )
-    flat = stamps.variable.set_dims(dict(template.sizes)).transpose(*template.dims).values.ravel()
-    known = np.asarray(xr.Variable("row", flat).notnull())
-    row_time = np.full(len(flat), -1)
-    times, row_time[known] = np.unique(flat[known], return_inverse=True)
-    return template.drop_vars("time", errors="ignore"), times, row_time, values, errors
 
 
 def _located(operator: sparse.csr_array, space: Space) -> tuple[Integers, Floats, float]:
