@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from collections.abc import Mapping
     from os import PathLike
 
+    from xmmda.files import Ensembles
     from xmmda.filtering.filter import Filter
-    from xmmda.filtering.forecasts import Ensembles
     from xmmda.filtering.hindcasts import Delay
     from xmmda.filtering.observations import Obs
     from xmmda.filtering.options import Keywords, Operator

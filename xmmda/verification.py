@@ -12,7 +12,8 @@ import xskillscore
 
 from xmmda import files
 from xmmda.exceptions import InputError, OptionError, listed
-from xmmda.filtering.forecasts import Ensembles, Forecasts
+from xmmda.files import Ensembles
+from xmmda.filtering.forecasts import Forecasts
 from xmmda.filtering.observations import Obs, Observations
 from xmmda.filtering.observed import LEAST_COVER, Status
 from xmmda.filtering.options import Options

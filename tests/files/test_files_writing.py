@@ -169,7 +169,7 @@ def test_an_input_is_never_overwritten(tmp_path, suffix):
     (path,) = write(RESULTS["grid"], tmp_path / f"in{suffix}")
     (tmp_path / f"link{suffix}").symlink_to(path)
     with pytest.raises(FileError, match="also an input"):
-        write(RESULTS["ring"], tmp_path / f"link{suffix}", inputs=[path])
+        write(open_ensembles(path), tmp_path / f"link{suffix}")
     with xr.open_dataset(path) as unread, xr.open_dataset(path, chunks={}) as chunked:
         for lazy in (open_ensembles(path).mean("model") + 1, unread, chunked * 2):
             with pytest.raises(FileError, match="also an input"):

@@ -14,10 +14,10 @@ import xarray as xr
 from xmmda import files
 from xmmda.cli.flags import TABLES
 from xmmda.exceptions import FileError, InputError, LimitError, OptionError
+from xmmda.files import Ensembles
 from xmmda.files.forecasts import open_models
 from xmmda.files.reading import open_lazily
 from xmmda.files.sources import expand
-from xmmda.filtering.forecasts import Ensembles
 
 # Dask makes a set of tasks for each forecast, which costs more than it saves on data this small.
 SMALL_BYTES = 100e6

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 
 from xmmda._version import __version__
 from xmmda.cli.score_table import score_rows
-from xmmda.files import atomic_path
-from xmmda.filtering.forecasts import Ensembles
+from xmmda.files import Ensembles, atomic_path
 from xmmda.filtering.observations import Obs
 from xmmda.plots import skill
 from xmmda.plots.scores import draw_ranks, draw_spread

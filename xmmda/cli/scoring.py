@@ -13,7 +13,7 @@ from xmmda.cli.inputs import Inputs
 from xmmda.cli.progress import progress
 from xmmda.cli.score_table import score_rows
 from xmmda.exceptions import OptionError
-from xmmda.filtering.forecasts import Ensembles
+from xmmda.files import Ensembles
 from xmmda.verification import verify
 
 

@@ -11,12 +11,12 @@ from dask.base import compute, get_scheduler
 from dask.delayed import delayed
 
 from xmmda import __version__
+from xmmda.disk.atomic import atomic_path, write_plainly
 from xmmda.exceptions import FileError, OptionError, listed
 from xmmda.experiments import NAMES
 from xmmda.experiments.cases import Length
 from xmmda.experiments.catalogue import EXPERIMENTS
 from xmmda.experiments.tables import markdown
-from xmmda.files import atomic_path
 
 _FEWEST_CYCLES = 4
 
@@ -42,8 +42,7 @@ def run(name: str, folder: str | PathLike[str], *, quick: bool, cycles: int | No
 
     table = f"{NAMES[name]}. {_described(length)} Time means ± standard errors.\n\n"
     table += markdown(experiment.columns(scores))
-    with atomic_path(target / f"{name}.nc") as path:
-        scores.to_netcdf(path)
+    write_plainly(scores, target / f"{name}.nc")
     with atomic_path(target / f"{name}.md") as path:
         path.write_text(table, encoding="utf-8")
     with atomic_path(target / f"{name}.png") as path:

@@ -1,7 +1,7 @@
 """Read what users bring, and write CF. All knowledge of dialects stops here."""
 
 from xmmda.disk.atomic import atomic_path
-from xmmda.files.assembling import ensembles, standardise
+from xmmda.files.assembling import Ensembles, as_dataset, ensembles, standardise
 from xmmda.files.calendars import as_seconds, year_fraction
 from xmmda.files.describing import describe
 from xmmda.files.forecasts import open_ensembles
@@ -18,6 +18,8 @@ from xmmda.files.times import averaging_overhang, match_times, start_times, vali
 from xmmda.files.writing import write
 
 __all__ = [
+    "Ensembles",
+    "as_dataset",
     "as_seconds",
     "atomic_path",
     "averaging_overhang",

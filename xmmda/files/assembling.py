@@ -24,13 +24,14 @@ from xmmda.files.variables import (
 )
 from xmmda.grids.axes import Labelled
 
-Ensemble = xr.DataArray | xr.Dataset | xr.DataTree
+Ensembles = xr.DataArray | xr.Dataset | xr.DataTree
 Kind = TypeVar("Kind", xr.DataArray, xr.Dataset, xr.DataTree)
 UNNAMED = "forecast"
 _MODEL_LABELS = ("model", "source_id", "source", "institution_id", "institution", "centre", "center")
 
 
-def _as_dataset(data: Labelled) -> xr.Dataset:
+def as_dataset(data: Labelled) -> xr.Dataset:
+    """A DataArray without a usable name is called ``forecast``."""
     if isinstance(data, xr.Dataset):
         return data
     if not isinstance(data, xr.DataArray):
@@ -144,8 +145,8 @@ def ensembles(models: xr.Dataset, *, variable: VariableChoice = None) -> xr.Data
 @overload
 def ensembles(
     models: Mapping[str, Labelled] | xr.DataTree, *, variable: VariableChoice = None
-) -> Ensemble: ...
-def ensembles(models: Mapping[str, Labelled] | Ensemble, *, variable: VariableChoice = None) -> Ensemble:
+) -> Ensembles: ...
+def ensembles(models: Mapping[str, Labelled] | Ensembles, *, variable: VariableChoice = None) -> Ensembles:
     """Gather several models' ensembles into one multi-model ensemble.
 
     Members, times and variables are recognised under their usual names, and units are converted to
@@ -186,7 +187,7 @@ def ensembles(models: Mapping[str, Labelled] | Ensemble, *, variable: VariableCh
         given = {str(name): data for name, data in models.items()}
     else:
         raise InputError(f"models must be a mapping such as {{name: ensemble}}, not {type(models).__name__}")
-    named = [(name, recognise(_as_dataset(data))) for name, data in given.items()]
+    named = [(name, recognise(as_dataset(data))) for name, data in given.items()]
     parts, same_grid = assemble(named, variable)
     warn_of_offsets(parts)
     if not same_grid:
@@ -204,7 +205,7 @@ def standardise(data: Kind) -> Kind:
     if isinstance(data, xr.DataTree):
         named: list[tuple[str | None, xr.Dataset]] = [(n, recognise(d)) for n, d in _children(data).items()]
         return as_tree(assemble(named, None)[0])
-    given = _as_dataset(data)
+    given = as_dataset(data)
     result = demote_shared_variables(as_floats(recognise(given)))
     if _model_label(result) is not None:
         result = stack_models(split_models(result, None))

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda._version import __version__
+from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.files.calendars import as_seconds, calendar_of
 from xmmda.files.dialects import POINTERS
 from xmmda.files.standard_names import CANONICAL_UNITS
@@ -23,7 +24,6 @@ from xmmda.files.units import parse_units, spelled_for_cf, units_of
 from xmmda.grids.axes import is_vertical, latitude_longitude
 
 FORMAT_VERSION = 1
-VERSION_ATTRIBUTE = "xmmda_format_version"
 _SET_ASIDE = "original_"
 _RESTORED = ("standard_name", "units", "bounds")
 # CF has no dimensionless time. UDUNITS reads these units in either case, whereas xarray decodes only a

@@ -39,6 +39,8 @@ def _error_name(obs: xr.Dataset, name: Hashable) -> Hashable | None:
     for other in _ancillaries(obs, name):
         if _is_error(obs.variables[other]) or other.lower().endswith(("error", "err", "uncertainty")):
             return other
+    if ERROR in obs.coords:
+        return ERROR
     wanted = f"{obs.variables[name].attrs.get('standard_name')} {ERROR}"
     return next((n for n, v in obs.variables.items() if v.attrs.get("standard_name") == wanted), None)
 

@@ -12,10 +12,11 @@ from typing import Any
 
 import xarray as xr
 
+from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, XmmdaError
 from xmmda.files.classic import expected_length
-from xmmda.files.conventions import FORMAT_VERSION, VERSION_ATTRIBUTE, restore_metadata
+from xmmda.files.conventions import FORMAT_VERSION, restore_metadata
 from xmmda.files.labels import restore_labels
 from xmmda.files.layout import restore_layout
 from xmmda.files.time_units import decode_times

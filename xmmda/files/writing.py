@@ -14,6 +14,7 @@ import xarray as xr
 from xmmda.disk.atomic import as_os_error, atomic_path
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, listed
+from xmmda.files.assembling import as_dataset
 from xmmda.files.calendars import as_seconds
 from xmmda.files.conventions import follow_conventions
 from xmmda.files.labels import as_text, encode_labels, is_text
@@ -146,8 +147,8 @@ def _by_member(data: xr.Dataset, path: Path) -> dict[Path, xr.Dataset]:
     return {path.with_stem(f"{path.stem}_{i:0{digits}}"): data.isel(member=i) for i in range(count)}
 
 
-def _refuse_inputs(targets: Iterable[Path], inputs: Iterable[PathLike]) -> None:
-    sources = [path for path in (Path(source).expanduser() for source in inputs) if path.exists()]
+def _refuse_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+    sources = [path for path in inputs if path.exists()]
     for target in targets:
         if target.exists() and any(target.samefile(source) for source in sources):
             raise FileError(f"{target}: is also an input, which writing would destroy; choose another path")
@@ -157,7 +158,7 @@ def _writable(data: Labelled) -> xr.Dataset:
     """A Dataset in which whatever is not in Dask is in memory."""
     if isinstance(data, xr.DataArray):
         settings = {key: value for key, value in data.attrs.items() if str(key).startswith("mmda_")}
-        data = data.to_dataset(name="forecast" if data.name is None else data.name).assign_attrs(settings)
+        data = as_dataset(data).assign_attrs(settings)
     stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
     data = data.reset_index(stacked) if stacked else data
     slashed = [name for name in (*data.variables, *data.dims) if "/" in str(name)]
@@ -184,14 +185,12 @@ def _by_model(tree: xr.DataTree, path: Path) -> dict[Path, xr.Dataset]:
     return parts
 
 
-def write(
-    data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = False, inputs: Iterable[PathLike] = ()
-) -> list[Path]:
+def write(data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = False) -> list[Path]:
     """Write CF-1.11 NetCDF, or Zarr if the path ends in ``.zarr``, and return the paths written.
 
     With ``per_member``, ``out.nc`` becomes ``out_000.nc``, ``out_001.nc`` and so on, and a DataTree gives
     ``out_NAME.nc`` for each model. An existing file is replaced only once the new one is whole, and never
-    if it is among ``inputs`` or the data are still read from it.
+    if the data are still read from it.
     """
     target = Path(path).expanduser()
     zarr = target.suffix == ".zarr"
@@ -201,7 +200,7 @@ def write(
     lazy = [v.data for part in parts.values() for v in part.variables.values() if v.chunks is not None]
     if per_member:
         parts = {name: one for stem, part in parts.items() for name, one in _by_member(part, stem).items()}
-    _refuse_inputs(parts, [*inputs, *files_read_by(lazy)])
+    _refuse_inputs(parts, files_read_by(lazy))
     transfers = _Transfers()
     # Every file is closed before the first is renamed.
     with ExitStack() as renames, ExitStack() as files:

@@ -20,8 +20,8 @@ import xarray as xr
 from xmmda import files
 from xmmda.disk.atomic import write_plainly
 from xmmda.exceptions import FileError, InputError, listed
+from xmmda.files import as_dataset
 from xmmda.filtering.job import Job
-from xmmda.filtering.labels import as_dataset
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.members import Ensemble
 from xmmda.learning.errors import Errors

@@ -13,9 +13,10 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.exceptions import CycleError, InputError, OptionError
+from xmmda.files import Ensembles
 from xmmda.filtering import quality, teaching
 from xmmda.filtering.checkpoint import Progress, Store, along_time
-from xmmda.filtering.forecasts import Ensembles, Forecasts
+from xmmda.filtering.forecasts import Forecasts
 from xmmda.filtering.job import Job
 from xmmda.filtering.live import LiveModels, Model, check_finite
 from xmmda.filtering.observations import Obs, Observations

@@ -10,9 +10,9 @@ from typing import Any, Self, Unpack, overload
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xmmda.files import Ensembles
 from xmmda.filtering import hindcasts, innovations, offline
 from xmmda.filtering.cycling import Cycle
-from xmmda.filtering.forecasts import Ensembles
 from xmmda.filtering.hindcasts import Delay
 from xmmda.filtering.job import Job
 from xmmda.filtering.leads import Outlook

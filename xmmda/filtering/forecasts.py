@@ -14,15 +14,13 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
+from xmmda.files import Ensembles, as_dataset
 from xmmda.filtering import limits
-from xmmda.filtering.labels import Labels, as_dataset
+from xmmda.filtering.labels import Labels
 from xmmda.filtering.links import FunctionLink, GridLink, Link, widest_and_finest
 from xmmda.filtering.options import Operator, Options
-from xmmda.grids.axes import Labelled
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.learning.errors import Moment
-
-Ensembles = Labelled | xr.DataTree
 
 _SMALL_BYTES = 256 * 2**20
 
@@ -33,7 +31,6 @@ class Forecasts:
     def __init__(self, data: Any, options: Options) -> None:
         self.data: Ensembles
         self.data = data = files.standardise(data)
-        self.extras: dict[Any, xr.Variable] = {}
         self.slots: dict[str, Integers] = {}
         models = self._models()
         self.names = sorted(models)
@@ -126,25 +123,12 @@ class Forecasts:
             models = {str(name): child.to_dataset() for name, child in self.data.children.items()}
         else:
             whole = as_dataset(self.data)
-            fixed = [name for name, v in whole.data_vars.items() if not {"model", "member"} <= set(v.dims)]
-            self.extras = {
-                n: whole[n].variable for n in fixed if not {"model", "member"} & set(whole[n].dims)
-            }
-            if partly := set(fixed) - set(self.extras):
-                raise InputError(f"{listed(partly)} lacks 'model' or 'member'; broadcast it or drop it")
-            whole = whole.drop_vars(fixed)
             names = [str(name) for name in whole["model"].values]
-            if len(set(names)) < len(names):
-                raise InputError(f"the models {listed(names)} repeat a name; give each its own")
             per_model = [name for name, c in whole.coords.items() if "model" in c.dims]
             own = [name for name in per_model if name in ("has_member", "forecast_reference_time")]
             whole = whole.drop_vars(set(per_model) - set(own))
             models = {name: whole.isel(model=i) for i, name in enumerate(names)}
         for name, dataset in models.items():
-            if wrong := [key for key, v in dataset.data_vars.items() if v.dtype.kind not in "fiu"]:
-                raise InputError(
-                    f"{listed(wrong)} of {name!r} is not real numbers; drop it or make it a coordinate"
-                )
             self.slots[name] = slots = _real_members(dataset)
             if len(slots) < dataset.sizes["member"]:
                 models[name] = dataset.isel(member=slice(len(slots)) if slots[-1] < len(slots) else slots)

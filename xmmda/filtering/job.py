@@ -14,8 +14,9 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.exceptions import InputError, XmmdaWarning, listed
+from xmmda.files import Ensembles
 from xmmda.filtering import teaching
-from xmmda.filtering.forecasts import Ensembles, Forecasts
+from xmmda.filtering.forecasts import Forecasts
 from xmmda.filtering.observations import Obs, Observations
 from xmmda.filtering.options import Options
 from xmmda.filtering.plan import Plan
@@ -105,11 +106,8 @@ class Job:
     def ensemble(self, members: Any, errors: Sequence[Errors], **attrs: Any) -> Labelled:
         """Label the members of every forecast."""
         forecasts = self.forecasts
-        result = forecasts.labels.ensemble(
+        return forecasts.labels.ensemble(
             members, forecasts.index, self.plan.sources, attrs=self.record(errors) | attrs
-        )
-        return (
-            result.assign(forecasts.extras) if isinstance(result, xr.Dataset) and forecasts.extras else result
         )
 
     @property

@@ -14,16 +14,6 @@ from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled, with_values
 from xmmda.grids.space import Dims, Space
 from xmmda.kernels.arrays import Floats
 
-UNNAMED = "forecast"
-
-
-def as_dataset(data: Labelled) -> xr.Dataset:
-    return (
-        data
-        if isinstance(data, xr.Dataset)
-        else data.to_dataset(name=UNNAMED if data.name is None else data.name)
-    )
-
 
 class Labels:
     """All that is known of a model's ensemble except its values."""

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from xmmda import files
 from xmmda.exceptions import CycleError, InputError, OptionError
+from xmmda.files import Ensembles
 from xmmda.filtering import quality
-from xmmda.filtering.forecasts import Ensembles, Forecasts
+from xmmda.filtering.forecasts import Forecasts
 from xmmda.filtering.hindcasts import check_unseen, verified
 from xmmda.filtering.job import Job
 from xmmda.filtering.live import LiveModels, Model, check_finite

@@ -68,9 +68,6 @@ def series_of(dataset: xr.Dataset, labels: Labels, options: Options) -> list[Ser
     limits.check_limit(
         "the number of observed values", size, limits.OBSERVED_VALUES, "work through the times in parts"
     )
-    if "standard_error" in dataset.coords:
-        error = dataset["standard_error"].reset_coords(drop=True)
-        dataset = _with_errors(dataset.drop_vars("standard_error"), error, only_lacking=True)
     dataset = _with_errors(dataset, options.obs_error)
     fields = {field.name: field for field in labels.space.fields}
     if options.obs_operator is None:

@@ -11,8 +11,8 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.exceptions import InputError, listed
-from xmmda.filtering.forecasts import Ensembles, Forecasts
-from xmmda.filtering.labels import as_dataset
+from xmmda.files import Ensembles, as_dataset
+from xmmda.filtering.forecasts import Forecasts
 from xmmda.filtering.links import Link
 from xmmda.filtering.options import Operator, Options
 from xmmda.grids.axes import Labelled

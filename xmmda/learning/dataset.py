@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.exceptions import InputError, listed
 from xmmda.grids.space import Field, Space
 from xmmda.kernels.arrays import Floats
@@ -65,7 +66,7 @@ def _one_lead(
         about = {"long_name": "running sums, to go on learning from", "layout": json.dumps(layout)}
         variables["memory"] = _dim("sum"), np.concatenate(sums), about
     state = {name: c for name, c in space.coords.items() if c.dims and name not in variables}
-    attrs = {"title": "xmmda errors", "xmmda_format_version": FORMAT_VERSION, "state": _signature(space)}
+    attrs = {"title": "xmmda errors", VERSION_ATTRIBUTE: FORMAT_VERSION, "state": _signature(space)}
     return xr.Dataset(variables, {**state, "model": list(names)}, attrs)
 
 
@@ -106,15 +107,11 @@ def _memory(sums: xr.DataArray) -> dict[str, Floats]:
 
 def check(data: object, space: Space, names: Sequence[str]) -> None:
     """Refuse what is not an errors Dataset of these models on this grid."""
-    if (
-        not isinstance(data, xr.Dataset)
-        or "state" not in data.attrs
-        or "xmmda_format_version" not in data.attrs
-    ):
+    if not isinstance(data, xr.Dataset) or "state" not in data.attrs or VERSION_ATTRIBUTE not in data.attrs:
         raise InputError(
             "errors must be the Dataset that fit() returned, with its attributes; this is something else"
         )
-    if (version := data.attrs["xmmda_format_version"]) > FORMAT_VERSION:
+    if (version := data.attrs[VERSION_ATTRIBUTE]) > FORMAT_VERSION:
         raise InputError(
             f"the errors have format version {version}, newer than this xmmda reads; upgrade xmmda"
         )

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from xmmda.exceptions import InputError, OptionError, listed
-from xmmda.filtering.forecasts import Ensembles
+from xmmda.files import Ensembles
 from xmmda.filtering.observations import Obs
 from xmmda.grids.axes import FORECAST_DIMS
 from xmmda.plots.fields import choose

@@ -7,13 +7,14 @@ import os
 import xarray as xr
 from scipy import sparse
 
+from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.exceptions import FileError, InputError, OptionError, XmmdaError, listed
 from xmmda.grids.axes import Labelled
 from xmmda.regridding.foreign import foreign_weights
 from xmmda.regridding.labelled import Regridder
 from xmmda.regridding.matrix import Method, grid_matrix
 from xmmda.regridding.pairing import Pair, pair_coordinates
-from xmmda.regridding.storage import VERSION_ATTRIBUTE, Weights, stored_weights
+from xmmda.regridding.storage import Weights, stored_weights
 from xmmda.regridding.templates import (
     MASK,
     bounds_names,

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.disk.atomic import write_plainly
 from xmmda.exceptions import FileError
 from xmmda.regridding.templates import blank
 
 FORMAT_VERSION = 1
-VERSION_ATTRIBUTE = "xmmda_format_version"
 
 
 class Weights(NamedTuple):
