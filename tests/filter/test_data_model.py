@@ -63,7 +63,7 @@ def test_the_others_carry_the_result_where_a_model_is_absent(rng, chosen):
     errors = chosen.fit(forecast, obs)
     for result in (chosen.combine(forecast), chosen.assimilate(forecast, obs, errors=errors, obs_error=1)):
         assert (result.isnull() == (result.site == 11)).all()
-        assert (result.std("member")[:, :11] > 0).all()
+        assert (result[..., :11].std("member") > 0).all()
     weights = chosen.weights(forecast, errors=errors)[..., :11]
     assert_allclose(weights.sum("model"), 1, atol=1e-6)
     assert_allclose(weights[0, 1], 0, atol=1e-12)

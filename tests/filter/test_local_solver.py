@@ -109,7 +109,7 @@ def test_a_patch_that_holds_the_whole_state_gives_the_closed_form(rng):
 def test_weights_reach_across_variables(rng):
     models = correlated_models(rng, 2, [12, 14])
     forecast = labelled(models).assign_coords(site=["t", "u"]).to_dataset("site")
-    found = Filter.paper(solver="local").combine(forecast).mean("member").to_array()
+    found = Filter.paper(solver="local").combine(forecast).mean("member").to_dataarray()
     assert_allclose(found, closed_form([estimate(members) for members in models.values()])[0], atol=1e-7)
 
 
