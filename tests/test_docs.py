@@ -40,10 +40,10 @@ def settings():
     options = dict(xarray.get_options()), numpy.geterr(), numpy.get_printoptions(), dict(os.environ)
     return options, list(warnings.filters), list(logging.root.handlers), logging.root.level
 
-before = settings()
+before, loaded = settings(), set(sys.modules)
 import xmmda
 assert settings() == before
-assert not {"numba", "dask.array", "matplotlib", "scipy.sparse", "xskillscore"} & set(sys.modules)
+assert not {"numba", "dask.array", "matplotlib", "scipy.sparse", "xskillscore"} & (set(sys.modules) - loaded)
 """
 
 
