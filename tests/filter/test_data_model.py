@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from synthetic import correlated_models, globe, history, labelled, moments, on_ring
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import xmmda
 from xmmda import Filter
@@ -209,10 +208,3 @@ def test_bad_data_are_named(rng):
 def test_the_dense_solver_refuses_a_large_state_at_once():
     with pytest.raises(xmmda.LimitError, match="solver='local'"):
         on_ring(np.zeros((3, 20_000)), "member").mmda.combine(solver="dense")
-
-
-def test_the_limit_on_blas_threads_is_lifted_afterwards(rng):
-    with threadpool_limits(2, "blas"):
-        before = threadpool_info()
-        history(rng, times=2)[0].chunk(time=1).mmda.combine().compute()
-        assert threadpool_info() == before

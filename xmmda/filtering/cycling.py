@@ -22,7 +22,8 @@ from xmmda.filtering.live import LiveModels, Model, check_finite
 from xmmda.filtering.observations import Obs, Observations
 from xmmda.filtering.options import Options
 from xmmda.filtering.runs import Run, history, summary
-from xmmda.kernels.arrays import Floats, single_threaded_blas
+from xmmda.kernels.arrays import Floats
+from xmmda.kernels.threads import single_threaded_blas
 from xmmda.learning.errors import Moment
 
 # A stored run is saved whenever it has gone this long, or holds this much, since the last time.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from xmmda.kernels.arrays import Booleans, Floats
 from xmmda.kernels.covariance import sample_covariance, unit_diagonal
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.square_root import gains, mean_gain
+from xmmda.kernels.threads import cached_property
 
 
 class _Estimate(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -20,6 +20,7 @@ from xmmda.filtering.labels import Labels
 from xmmda.filtering.links import FunctionLink, GridLink, Link, widest_and_finest
 from xmmda.filtering.options import Operator, Options
 from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Moment
 
 _SMALL_BYTES = 256 * 2**20

@@ -21,7 +21,8 @@ from xmmda.filtering.observed import Observed, Status
 from xmmda.filtering.offline import Sweep, combined_members
 from xmmda.filtering.step import Forecast, Step
 from xmmda.grids.axes import Labelled
-from xmmda.kernels.arrays import Floats, Integers, single_threaded_blas
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.threads import single_threaded_blas
 from xmmda.learning.errors import Errors, Moment
 
 Delay = str | float | np.timedelta64 | datetime.timedelta | None

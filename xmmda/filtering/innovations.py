@@ -14,7 +14,8 @@ from xmmda.filtering.observations import Observations
 from xmmda.filtering.observed import Status
 from xmmda.filtering.series import Series
 from xmmda.grids.axes import FORECAST_DIMS
-from xmmda.kernels.arrays import Floats, Integers, single_threaded_blas
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.threads import single_threaded_blas
 
 _DESCRIPTIONS = {
     "observed": "observed value",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import dask
@@ -24,6 +23,7 @@ from xmmda.filtering.prior import lifted
 from xmmda.filtering.step import Step
 from xmmda.grids.axes import Labelled
 from xmmda.kernels.arrays import Floats
+from xmmda.kernels.threads import cached_property
 from xmmda.learning import dataset
 from xmmda.learning.errors import Errors, Moment
 

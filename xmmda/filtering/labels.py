@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from xmmda.exceptions import InputError
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled, with_values
 from xmmda.grids.space import Dims, Space
 from xmmda.kernels.arrays import Floats
+from xmmda.kernels.threads import cached_property
 
 
 class Labels:

@@ -24,7 +24,8 @@ from xmmda.filtering.observations import Obs, Observations
 from xmmda.filtering.options import Options
 from xmmda.filtering.runs import Run, history, summary
 from xmmda.filtering.step import Forecast
-from xmmda.kernels.arrays import Floats, single_threaded_blas
+from xmmda.kernels.arrays import Floats
+from xmmda.kernels.threads import single_threaded_blas
 from xmmda.learning.errors import Errors, Moment
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -21,6 +20,7 @@ from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.letkf import Blocks, Sites, exact_transform, local_analyses
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.patches import patch_weights
+from xmmda.kernels.threads import cached_property
 
 PATCH_PLACES = 8
 _PATCH_LAYERS = 6

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from xmmda.filtering.series import Series, series_of
 from xmmda.grids.axes import EARTH_RADIUS_KM, Labelled
 from xmmda.grids.space import Space
 from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.kernels.threads import cached_property
 
 Obs = Labelled | Sequence[Labelled] | dict[str, Labelled]
 

@@ -27,8 +27,9 @@ from xmmda.filtering.step import Forecast, Step
 from xmmda.filtering.tasks import Call, Graph, now
 from xmmda.filtering.tiles import Tile, make_tiles, tile_edges
 from xmmda.grids.axes import Labelled
-from xmmda.kernels.arrays import Floats, Integers, single_threaded_blas
+from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
+from xmmda.kernels.threads import single_threaded_blas
 from xmmda.learning.errors import Errors, Moment
 
 

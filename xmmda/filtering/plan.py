@@ -6,7 +6,7 @@ import struct
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -21,6 +21,7 @@ from xmmda.filtering.options import Options, is_word
 from xmmda.grids.localisation import Localisation, Radius
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.covariance import block_basis, fit_basis, fit_diagonal, fit_full
+from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors, Moment
 from xmmda.learning.model_error import Structure
 from xmmda.learning.pyramid import Pyramid

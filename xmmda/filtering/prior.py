@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.covariance import covariance_root
 from xmmda.kernels.members import Ensemble, absurd_values
 from xmmda.kernels.noise import correlated_noise
+from xmmda.kernels.threads import cached_property
 from xmmda.learning.bias import expected_bias
 from xmmda.learning.errors import Errors, Moment
 from xmmda.learning.model_error import lengths

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -17,6 +16,7 @@ from xmmda.filtering.labels import Labels
 from xmmda.filtering.options import ObsError, Options
 from xmmda.grids.axes import FORECAST_DIMS, latitude_longitude
 from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.threads import cached_property
 from xmmda.regridding import grid_matrix
 
 _FILL_VALUE_SIZE = 1e20

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +13,7 @@ from xmmda.filtering.prior import Prior, compact_noise, samples_model_error
 from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.members import Ensemble
+from xmmda.kernels.threads import cached_property
 from xmmda.learning.pyramid import along_places
 from xmmda.learning.weights import Predictors, correction
 

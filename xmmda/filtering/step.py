@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from xmmda.grids.geometry import Geometry
 from xmmda.grids.localisation import Localisation
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.members import Ensemble, within_bounds
+from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors, Moment
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from xmmda.kernels.arrays import single_threaded_blas
+from xmmda.kernels.threads import single_threaded_blas
 
 
 class Call(Protocol):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from xmmda.grids.axes import EARTH_RADIUS_KM
 from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.kernels.threads import cached_property
 
 # Distances that agree to this share are ties, whatever rounding made of them.
 _TIE = 1e-5

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.covariance import nearest_semidefinite, unit_diagonal
 from xmmda.kernels.letkf import Sites
 from xmmda.kernels.taper import taper_matrix
+from xmmda.kernels.threads import cached_property
 
 Radius = float | Mapping[str, float | None] | None
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -20,6 +19,7 @@ from xmmda.exceptions import InputError
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, is_vertical, latitude_longitude, period, state_dims
 from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.threads import cached_property
 
 Dims = tuple[Hashable, ...]
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
 from xmmda.kernels.covariance import sample_covariance
+from xmmda.kernels.threads import cached_property
 
 # The smallest of the usual fill values is 999.
 _FILL_SIZE = 900.0

@@ -8,7 +8,7 @@ decided by how its candidates predicted each new time before they saw it.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import sparse
 from xmmda.grids.geometry import Geometry, Pairs
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.ridge import residual_equations, ridge_path
+from xmmda.kernels.threads import cached_property
 
 # In samples: from next to no shrinkage to leaving the level out.
 PENALTIES = np.array([0.25, 1, 4, 16, 64, 256, np.inf])
