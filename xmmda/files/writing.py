@@ -25,6 +25,7 @@ from xmmda.files.variables import fields
 from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
 _STORED_CHUNK_VALUES = 2**18
+_CHUNK_CACHE_BYTES = 4 * 2**20
 _RECORD_DIMS = ("time", "init")
 
 
@@ -117,6 +118,9 @@ def _netcdf(data: xr.Dataset, path: Path, transfers: _Transfers) -> Iterator[Non
     try:
         with NETCDF_LOCK, as_os_error():
             data.dump_to_store(store, writer=transfers, unlimited_dims=unlimited)
+            # The library would keep up to 64 MiB of each variable's finished chunks, which nobody reads.
+            for variable in store.ds.variables.values():
+                variable.set_var_chunk_cache(size=_CHUNK_CACHE_BYTES)
         yield
     except BaseException:
         with NETCDF_LOCK, suppress(RuntimeError, OSError):

@@ -37,13 +37,13 @@ class Tile:
 
 
 def tile_edges(space: Space, members: int) -> Integers:
-    """Bands of whole rows, of about equal size."""
+    """Bands of whole rows, all but the last of one size, as the chunks of a file are."""
     n_places, field = space.shape[0], space.grids[0]
     if len(space.grids) > 1 or not field.place_dims:
         return np.array([0, n_places])
     rows = field.template.shape[0]
-    count = min(-(-space.size * members // TILE_VALUES), rows)
-    return np.arange(count + 1) * rows // count * (n_places // rows)
+    count = -(-space.size * members // TILE_VALUES)
+    return np.append(np.arange(0, rows, -(-rows // count)), rows) * (n_places // rows)
 
 
 def make_tiles(geometry: Geometry, edges: Integers, neighbours: int) -> list[Tile]:
