@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -111,16 +112,27 @@ def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
 
 
 @contextmanager
+def _small_chunk_cache() -> Iterator[None]:
+    """For the variables made meanwhile, each of which would keep up to 64 MiB of finished chunks.
+
+    Setting it on a variable afterwards fails if that has the name of a dimension.
+    """
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(size=_CHUNK_CACHE_BYTES)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)
+
+
+@contextmanager
 def _netcdf(data: xr.Dataset, path: Path, transfers: _Transfers) -> Iterator[None]:
     unlimited = [dim for dim in _RECORD_DIMS if dim in data.dims][:1]
     with NETCDF_LOCK:
         store = xr.backends.NetCDF4DataStore.open(path, mode="w", lock=NETCDF_LOCK)
     try:
-        with NETCDF_LOCK, as_os_error():
+        with NETCDF_LOCK, as_os_error(), _small_chunk_cache():
             data.dump_to_store(store, writer=transfers, unlimited_dims=unlimited)
-            # The library would keep up to 64 MiB of each variable's finished chunks, which nobody reads.
-            for variable in store.ds.variables.values():
-                variable.set_var_chunk_cache(size=_CHUNK_CACHE_BYTES)
         yield
     except BaseException:
         with NETCDF_LOCK, suppress(RuntimeError, OSError):
