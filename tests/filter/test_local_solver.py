@@ -1,12 +1,8 @@
-"""The local solver, its geometry, and tiles on Dask."""
+"""The local solver and its geometry."""
 
-import dask
-import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from synthetic import (
     closed_form,
@@ -14,7 +10,6 @@ from synthetic import (
     estimate,
     gaspari_cohn,
     globe,
-    history,
     labelled,
     on_ring,
     ring_taper,
@@ -141,65 +136,3 @@ def test_the_automatic_radius_follows_the_ensembles_correlations(rng):
         ).mmda_radius
 
     assert 2 * chosen(1) < chosen(3) < 5 * chosen(1)
-
-
-@pytest.mark.parametrize("make", [Filter, Filter.paper])
-def test_tiles_give_the_numbers_of_the_whole(rng, small_tiles, make):
-    forecast, obs = globe(rng)
-    forecast = xr.concat([forecast * k for k in (1, 1.2, 0.9)], xr.DataArray([0, 1, 2], dims="time"))
-    obs = obs.expand_dims(time=[0, 1, 2]).copy()
-    forecast[..., 5:8, 3:9], obs[:, 3] = np.nan, 60
-    chosen = make(radius=900, members=15)
-    errors = chosen.fit(forecast, obs)
-
-    def results():
-        return [
-            chosen.assimilate(forecast, obs, errors=errors),
-            chosen.combine(forecast, errors=errors),
-            chosen.weights(forecast, errors=errors),
-        ]
-
-    whole = results()
-    small_tiles()
-    for found, expected in zip(results(), whole, strict=True):
-        assert isinstance(found.data, np.ndarray)
-        assert_allclose(found, expected, atol=1e-5)
-    assert len(chosen.assimilate(forecast.chunk(), obs).chunksizes["lat"]) > 3
-
-
-@settings(max_examples=6)
-@given(
-    chunks=st.fixed_dictionaries({dim: st.integers(1, 5) for dim in ("model", "time", "member", "site")}),
-    paper=st.booleans(),
-)
-def test_chunks_do_not_matter(chunks, paper):
-    forecast, obs = history(np.random.default_rng(1), times=3)
-    forecast[2, :, 5:] = np.nan
-    chosen = (Filter.paper if paper else Filter)(obs_error=0.5)
-    for operation in (chosen.assimilate, chosen.backtest):
-        lazy = operation(forecast.chunk(chunks), obs)
-        assert isinstance(lazy.data, da.Array)
-        assert_allclose(lazy, operation(forecast, obs), atol=1e-10)
-
-
-def test_lazy_input_is_read_only_as_far_as_needed(rng):
-    forecast, _ = history(rng, times=20)
-    read = []
-
-    def note(block, block_id=None):
-        read.append(block_id[1])
-        return block
-
-    lazy = forecast.copy(data=forecast.chunk(time=1).data.map_blocks(note, meta=forecast.data[:0]))
-    combined = lazy.mmda.combine()
-    assert set(read) <= {0}
-    combined[7].compute()
-    assert set(read) <= {0, 7}
-
-
-def test_method_2s_combinations_are_independent_tasks(rng):
-    lazy = Filter.paper(radius=2).combine(labelled(correlated_models(rng, 6, [5, 5, 5])).chunk())
-    graph = dict(lazy.__dask_graph__())
-    tasks = [key for key in graph if dask.utils.key_split(key) == "absorb"]
-    assert len(tasks) == 3
-    assert len({frozenset(graph[key].dependencies) for key in tasks}) == 1

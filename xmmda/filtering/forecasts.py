@@ -70,10 +70,13 @@ class Forecasts:
         what = f"{purpose} holds one whole forecast in memory; its number of values"
         limits.check_limit(what, values, limits.WHOLE_FORECAST_VALUES, "work by region, level or variable")
 
-    def load(self, forecast: int) -> list[Floats]:
-        """One forecast's members."""
+    def load_if_small(self) -> None:
         if self.is_lazy and sum(array.nbytes for array in self.arrays) < _SMALL_BYTES:
             self.arrays, self.is_lazy = list(dask.compute(*self.arrays)), False
+
+    def load(self, forecast: int) -> list[Floats]:
+        """One forecast's members."""
+        self.load_if_small()
         members = [array[self.position(forecast)] for array in self.arrays]
         return list(dask.compute(*members)) if self.is_lazy else members
 

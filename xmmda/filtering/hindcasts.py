@@ -6,7 +6,6 @@ import datetime
 import warnings
 from collections.abc import Sequence
 from numbers import Real
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning
-from xmmda.filtering import quality, teaching
+from xmmda.filtering import quality
 from xmmda.filtering.job import Job
-from xmmda.filtering.observations import Observations
-from xmmda.filtering.observed import Observed, Status
-from xmmda.filtering.offline import Sweep, combined_members
-from xmmda.filtering.step import Forecast, Step
+from xmmda.filtering.observed import Status
+from xmmda.filtering.tiled import sweep_over
 from xmmda.grids.axes import Labelled
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.threads import single_threaded_blas
@@ -30,44 +27,39 @@ Delay = str | float | np.timedelta64 | datetime.timedelta | None
 
 @single_threaded_blas()
 def fit(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
-    forecasts, step, observations = job.forecasts, job.step, job.observations
+    forecasts, observations = job.forecasts, job.observations
     assert observations is not None
-    forecasts.check_fits_in_memory("fit")
-    errors = job.with_radius(job.read_errors(stored, forecasts.leads, learning=True))
-    moments, counts, repeated = job.moments(errors), [quality.count(np.zeros(0, int))], 0
-    for i in np.argsort([moment.time for moment in moments], kind="stable"):
-        lead, observed = forecasts.lead_index[i], observations.at(i)
-        if errors[lead].has_seen(moments[i]):
+    forecasts.load_if_small()
+    sweep = sweep_over(job, stored, learning=True)
+    errors, tallies, repeated = list(sweep.errors), [quality.count(np.zeros(0, int))], 0
+    latest = [each.last_time for each in errors]
+    for i in np.argsort([moment.time for moment in sweep.moments], kind="stable"):
+        lead = forecasts.lead_index[i]
+        if sweep.moments[i].time <= latest[lead]:
             repeated += 1
-        elif len(observed):
-            forecast = step.forecast(forecasts.load(i), errors[lead], moments[i])
-            errors[lead], status = verified(step, errors[lead], forecast, observed)
-            counts.append(quality.count(status))
+        elif observations.has_any(i):
+            errors[lead], tally = sweep.learn(i, sweep.forecast(i, errors[lead]), errors[lead])
+            latest[lead] = sweep.moments[i].time
+            tallies.append(tally)
+    errors, tallies = sweep.compute([errors, tallies])
     if repeated:
         message = f"{repeated} forecast(s) were skipped: the errors have already learned up to their time"
         warnings.warn(message, XmmdaWarning, stacklevel=4)
-    elif not np.sum(counts, axis=0)[Status.used]:
+    elif not np.sum(tallies, axis=0)[Status.used]:
         warnings.warn(
             "no observation was usable, so nothing was learned; see innovations()", XmmdaWarning, stacklevel=4
         )
-    quality.report(counts, assimilating=False)
+    quality.report(tallies, assimilating=False)
     return job.write_errors(errors, forecasts.leads)
-
-
-def verified(step: Step, errors: Errors, forecast: Forecast, observed: Observed) -> tuple[Errors, Integers]:
-    """The errors after checking a forecast against its observations, and the observations' status."""
-    status = step.screen(observed, observed.see(forecast.ensemble), observed)
-    return teaching.learn(step, errors, forecast, observed, status), status
 
 
 @single_threaded_blas()
 def backtest(job: Job, stored: xr.Dataset | None, delay: Delay) -> Labelled:
-    sweep = Sweep(job, stored, whole=True, learning=True)
-    forecasts, step, call = job.forecasts, job.step, sweep.call
+    sweep, forecasts = sweep_over(job, stored, learning=True), job.forecasts
     assert job.observations is not None
     valid = np.array([moment.time for moment in sweep.moments])
     starts, known = _starts(job, valid, delay), valid + job.observations.overhang
-    blocks: list[Any] = [None] * len(valid)
+    members: list[list[Any]] = [[] for _ in valid]
     tallies: list[Any] = []
     for lead, errors in enumerate(sweep.errors):
         own = np.flatnonzero(forecasts.lead_index == lead)
@@ -79,16 +71,16 @@ def backtest(job: Job, stored: xr.Dataset | None, delay: Delay) -> Labelled:
             while waiting and known[waiting[-1]] <= starts[i] and valid[waiting[-1]] < valid[i]:
                 j = waiting.pop()
                 # As in fit, a time teaches through the forecast that all earlier times would give.
-                forecast = issued.get(j) or step.forecast(sweep.members(j), current, sweep.moments[j], call)
-                lesson = call(_verify, step, current, forecast, call(Observations.at, job.observations, j))
-                current, issued = call(getitem, lesson, 0), {}
-                tallies.append(call(getitem, lesson, 1))
-            forecast = step.forecast(sweep.members(i), current, sweep.moments[i], call)
+                current, tally = sweep.learn(j, issued.get(j) or sweep.forecast(j, current), current)
+                issued = {}
+                tallies.append(tally)
+            forecast = sweep.forecast(i, current)
             if waiting and waiting[-1] == i:
                 issued[i] = forecast
-            blocks[i] = call(combined_members, step, forecast)
+            members[i] = sweep.members(i, forecast)
+    blocks = [block for each in members for block in each]
     if tallies:
-        blocks[-1] = call(_report, blocks[-1], tallies)
+        blocks[-1] = sweep.call(_report, blocks[-1], tallies)
     return job.ensemble(sweep.gather(blocks, len(job.plan.sources), job.plan.dtype), sweep.errors)
 
 
@@ -98,13 +90,6 @@ def check_unseen(errors: Errors, starts: Floats, valid: Floats) -> None:
             "the errors have learned from observations that came after the first forecast's start; "
             "pass errors of an earlier period, or none"
         )
-
-
-def _verify(step: Step, errors: Errors, forecast: Forecast, observed: Observed) -> tuple[Errors, Integers]:
-    if errors.has_seen(forecast.prior.moment):
-        return errors, quality.count(np.zeros(0, int))
-    errors, status = verified(step, errors, forecast, observed)
-    return errors, quality.count(status)
 
 
 def _report(members: Floats, tallies: Sequence[Integers]) -> Floats:

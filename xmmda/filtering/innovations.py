@@ -13,6 +13,7 @@ from xmmda.filtering.job import Job
 from xmmda.filtering.observations import Observations
 from xmmda.filtering.observed import Status
 from xmmda.filtering.series import Series
+from xmmda.filtering.tiled import sweep_over
 from xmmda.grids.axes import FORECAST_DIMS
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.threads import single_threaded_blas
@@ -28,20 +29,19 @@ _DESCRIPTIONS = {
 
 @single_threaded_blas()
 def innovations(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
-    forecasts, step, observations = job.forecasts, job.step, job.observations
+    observations = job.observations
     assert observations is not None
-    forecasts.check_fits_in_memory("innovations")
-    errors = job.with_radius(job.read_errors(stored, forecasts.leads, learning=False))
+    job.forecasts.load_if_small()
+    sweep = sweep_over(job, stored)
+    tasks = {
+        i: sweep.comparison(sweep.forecast(i, errors), sweep.observed(i))
+        for i, errors in sweep
+        if observations.has_any(i)
+    }
     parts: list[dict[str, Any]] = []
-    for i, moment in enumerate(job.moments(errors)):
-        if len(observed := observations.at(i)):
-            seen = observed.see(
-                step.forecast(forecasts.load(i), errors[forecasts.lead_index[i]], moment).ensemble
-            )
-            status, spread = step.screen(observed, seen, observed), np.sqrt(seen.variance) + 0 * seen.mean
-            parts.append(
-                _part(observed.rows, observed.values, np.sqrt(observed.noise), status, seen.mean, spread, i)
-            )
+    for i, (status, mean, variance, _) in zip(tasks, sweep.compute(list(tasks.values())), strict=True):
+        observed, spread = observations.at(i), np.sqrt(variance) + 0 * mean
+        parts.append(_part(observed.rows, observed.values, np.sqrt(observed.noise), status, mean, spread, i))
     parts += _unmatched(observations)
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     rows, forecast, status = (columns.pop(name) for name in ("row", "index", "status"))

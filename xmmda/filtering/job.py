@@ -14,8 +14,9 @@ import xarray as xr
 from xmmda import files
 from xmmda.exceptions import InputError, XmmdaWarning, listed
 from xmmda.files import Ensembles
-from xmmda.filtering import teaching
+from xmmda.filtering import by_place
 from xmmda.filtering.forecasts import Forecasts
+from xmmda.filtering.links import GridLink
 from xmmda.filtering.observations import Obs, Observations
 from xmmda.filtering.options import Options
 from xmmda.filtering.plan import Plan
@@ -78,7 +79,7 @@ class Job:
 
     def with_radius(self, errors: list[Errors]) -> list[Errors]:
         """An automatic radius that is not learned yet comes from the first forecast's members."""
-        if not any(teaching.needs_radius(self.plan, each) for each in errors):
+        if not any(by_place.needs_radius(self.plan, each) for each in errors):
             return errors
         radius = self._first_radius
         return [replace(each, radius=radius) if np.isnan(each.radius) else each for each in errors]
@@ -98,7 +99,7 @@ class Job:
         }
         if isinstance(self.options.radius, Mapping):
             chosen["radius"] = str(dict(self.options.radius))
-        elif not any(teaching.needs_radius(plan, each) for each in errors):
+        elif not any(by_place.needs_radius(plan, each) for each in errors):
             radii = [plan.radius(each) or np.inf for each in errors]
             chosen["radius"] = radii if len(set(radii)) > 1 else radii[0]
         return {f"mmda_{name}": value for name, value in chosen.items()}
@@ -116,15 +117,19 @@ class Job:
 
     @cached_property
     def _first_radius(self) -> float:
-        forecasts, places = self.forecasts, teaching.probed_places(self.plan)
-        members: Sequence[Floats]
-        if any(forecasts.links):
-            members = lifted(self.plan, forecasts.load(0))[0]
-        else:
-            members = [array[forecasts.position(0)] for array in forecasts.arrays]
-        unique, inverse = np.unique(places, return_inverse=True)
-        probes = dask.compute(*(part[unique] for part in members))
-        return teaching.first_radius(self.plan, [probe[inverse.reshape(places.shape)] for probe in probes])
+        plan, forecasts, places = self.plan, self.forecasts, self.plan.pyramid.probes.places
+        members, probes = [array[forecasts.position(0)] for array in forecasts.arrays], []
+        if self.options.maps:
+            whole = lifted(plan, dask.compute(*members))[0]
+            return by_place.first_radius(plan, [part[places] for part in whole])
+        for own, link in zip(members, plan.links, strict=True):
+            if isinstance(link, GridLink):
+                window = link.window(places, extend=plan.is_shrunk)
+                sources = dask.compute(own[window.own], members[plan.order[0]][window.reference])
+                probes.append(window.lifted(*sources))
+            else:
+                probes.append(own[places])
+        return by_place.first_radius(plan, dask.compute(*probes))
 
     def _by_lead(self, stored: xr.Dataset, leads: xr.DataArray | None, learning: bool) -> list[xr.Dataset]:
         if "lead" not in stored.dims:

@@ -17,13 +17,14 @@ from xmmda.exceptions import CycleError, InputError, OptionError
 from xmmda.files import Ensembles
 from xmmda.filtering import quality
 from xmmda.filtering.forecasts import Forecasts
-from xmmda.filtering.hindcasts import check_unseen, verified
+from xmmda.filtering.hindcasts import check_unseen
 from xmmda.filtering.job import Job
 from xmmda.filtering.live import LiveModels, Model, check_finite
 from xmmda.filtering.observations import Obs, Observations
 from xmmda.filtering.options import Options
 from xmmda.filtering.runs import Run, history, summary
 from xmmda.filtering.step import Forecast
+from xmmda.filtering.teaching import verified
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import single_threaded_blas
 from xmmda.learning.errors import Errors, Moment

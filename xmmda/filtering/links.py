@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +17,8 @@ from xmmda.regridding import Method, grid_matrix, without_missing
 
 # What a regional model says at its edge fades out over this many reference cells beyond it.
 _MARGIN_CELLS = 5
+# Interpolation smooths; a second pass restores most of what the first took from a coarse model's scales.
+_PASSES = 2
 # Grids of one domain differ a little at the edges.
 _ABOUT_AS_WIDE = 0.85
 
@@ -87,6 +89,7 @@ class GridLink:
     up: sparse.csr_array
     is_coarser: bool
     shape: tuple[int, int]
+    own_layers: int
     trust: Floats
     margin: Integers
     edge: Integers
@@ -98,7 +101,7 @@ class GridLink:
         if not covered.any():
             raise InputError("it has no point or variable in common with the reference model")
         is_coarser = np.count_nonzero(np.diff(down.indptr)) < covered.sum()
-        return cls(down, up, bool(is_coarser), reference.shape, *_margin(reference, covered))
+        return cls(down, up, bool(is_coarser), reference.shape, model.shape[1], *_margin(reference, covered))
 
     def lift(self, own: Floats, reference: Floats) -> tuple[Floats, Native | None]:
         ensemble = Ensemble.of(_flat(own))
@@ -107,8 +110,7 @@ class GridLink:
         if not self.is_coarser:
             return lifted.reshape(*self.shape, -1), None
         detailed = _like(reference, ensemble.size)
-        # Interpolation smooths; a second pass restores most of what the first took from the model's scales.
-        for _ in range(2):
+        for _ in range(_PASSES):
             detailed = detailed + np.nan_to_num(mapped(self.up, members - mapped(self.down, detailed)))
         lifted = np.where(np.isnan(lifted) | np.isnan(detailed), lifted, detailed)
         operator = without_missing(self.down, np.asarray(np.isfinite(_flat(reference)).any(axis=1)))
@@ -127,6 +129,55 @@ class GridLink:
             detailed = flat + mapped(self.down, _flat(analysis) - mapped(self.up, flat))
             lowered = np.where(np.isnan(detailed), lowered, detailed)
         return np.where(np.isnan(lowered), flat, lowered).reshape(own.shape)
+
+    def window(self, places: Integers, *, extend: bool) -> Window:
+        """The part of the link that lifts the model, and perhaps extends it, onto some sorted places."""
+        layers, beyond = self.shape[1], np.isin(self.margin, places) & extend
+        reference = np.union1d(places, self.edge[beyond])
+        own = _read_by(self.up, reference, layers, self.own_layers)
+        for remaining in reversed(range(_PASSES * self.is_coarser)):
+            reference = np.union1d(reference, _read_by(self.down, own, self.own_layers, layers))
+            own = _read_by(self.up, reference, layers, self.own_layers) if remaining else own
+        here, there = _elements(reference, layers), _elements(own, self.own_layers)
+        part = replace(
+            self,
+            down=self.down[there][:, here],
+            up=self.up[here][:, there],
+            shape=(len(reference), layers),
+            trust=self.trust[reference],
+            margin=np.searchsorted(reference, self.margin[beyond]),
+            edge=np.searchsorted(reference, self.edge[beyond]),
+        )
+        return Window(part, own, reference, np.searchsorted(reference, places))
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A link between some of a model's ``own`` places and some of the ``reference``'s.
+
+    It is right at the ``wanted`` ones among the latter.
+    """
+
+    link: GridLink
+    own: Integers
+    reference: Integers
+    wanted: Integers
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.wanted), self.link.shape[1]
+
+    def lifted(self, own: Floats, reference: Floats) -> Floats:
+        return self.link.extended(self.link.lift(own, reference)[0], reference)[self.wanted]
+
+
+def _elements(places: Integers, layers: int) -> Integers:
+    return (places[:, None] * layers + np.arange(layers)).ravel()
+
+
+def _read_by(matrix: sparse.csr_array, places: Integers, layers: int, source_layers: int) -> Integers:
+    """The places of a map's source that some places of its target depend on."""
+    return np.unique(matrix[_elements(places, layers)].indices // source_layers).astype(int)
 
 
 @dataclass(frozen=True, eq=False)

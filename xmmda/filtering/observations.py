@@ -94,6 +94,9 @@ class Observations:
                 )
         return self
 
+    def has_any(self, forecast: int) -> bool:
+        return any(match[forecast] >= 0 for match in self.matches)
+
     def at(self, forecast: int) -> Observed:
         """The observations that verify one forecast. Those without an error are exact."""
         parts = [series.at(match[forecast]) for series, match in zip(self.series, self.matches, strict=True)]

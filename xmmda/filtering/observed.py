@@ -11,8 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from xmmda.filtering.links import linearised
+from xmmda.grids.geometry import Geometry
+from xmmda.grids.space import Space
 from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
 from xmmda.kernels.members import Ensemble
+from xmmda.kernels.threads import cached_property
 from xmmda.regridding import without_missing
 
 LEAST_COVER = 0.5
@@ -57,9 +60,9 @@ class Observed:
         return len(self.values)
 
     def where(self, kept: Booleans) -> Observed:
-        if kept.all():
-            return self
-        rows = np.flatnonzero(kept)
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def take(self, rows: Integers) -> Observed:
         changes: dict[str, Any] = {
             entry.name: value[rows]
             for entry in fields(self)
@@ -69,6 +72,21 @@ class Observed:
             changes["covariance"] = changes["covariance"][:, rows]
         return replace(self, **changes)
 
+    def rows_in(self, bands: Sequence[slice], n_layers: int) -> Integers:
+        """The observations that lie in some bands of places. The first band takes those that lie nowhere."""
+        order, elements = self._by_element
+        spans = (
+            np.searchsorted(elements, [band.start * n_layers or -1, band.stop * n_layers]) for band in bands
+        )
+        return np.sort(np.concatenate([order[first:last] for first, last in spans]))
+
+    def peers(self, layer: int, space: Space) -> tuple[Floats, Geometry]:
+        """The values and the places of the usable observations of one layer."""
+        if layer not in self._peers:
+            usable = (self.status == Status.used) & (self.element % space.shape[1] == layer)
+            self._peers[layer] = self.values[usable], space.geometry.at(self.points[usable])
+        return self._peers[layer]
+
     @property
     def noise_matrix(self) -> Floats:
         return np.diag(self.noise) if self.covariance is None else self.covariance
@@ -77,7 +95,11 @@ class Observed:
         """H as a matrix about this forecast."""
         if self.function is not None:
             return sparse.csr_array(linearised(self.function, forecast)[self.rows])
-        present = np.isfinite(forecast.mean.ravel())
+        return self.without_gaps(forecast.mean)
+
+    def without_gaps(self, mean: Floats) -> sparse.csr_array:
+        """The interpolation from the values that a forecast has."""
+        present = np.isfinite(mean.ravel())
         return self.operator if present.all() else without_missing(self.operator, present, LEAST_COVER)
 
     def matrix(self, forecast: Ensemble) -> Floats:
@@ -103,12 +125,23 @@ class Observed:
             return _seen(self.glimpse(forecast).sums)
         return Ensemble(mean, self.operator @ forecast.anomalies.reshape(-1, forecast.size))
 
-    def see_tiles(self, glimpses: Sequence[Glimpse], kept: Booleans) -> Ensemble:
-        """The same for some rows, from the glimpses of all the tiles that they touch."""
-        sums, position = np.zeros((kept.sum(), glimpses[0].sums.shape[1])), np.cumsum(kept) - 1
-        for rows, part in glimpses:
-            sums[position[rows[kept[rows]]]] += part[kept[rows]]
-        return _seen(sums)
+    @cached_property
+    def _by_element(self) -> tuple[Integers, Integers]:
+        order = np.argsort(self.element, kind="stable")
+        return order, self.element[order]
+
+    @cached_property
+    def _peers(self) -> dict[int, tuple[Floats, Geometry]]:
+        return {}
+
+
+def seen_in(glimpses: Sequence[Glimpse], rows: Integers) -> Ensemble:
+    """H of the forecast for some sorted rows, from the glimpses of all the tiles that they touch."""
+    sums = np.zeros((len(rows), glimpses[0].sums.shape[1]))
+    for glimpse in glimpses:
+        _, here, there = np.intersect1d(rows, glimpse.rows, assume_unique=True, return_indices=True)
+        sums[here] += glimpse.sums[there]
+    return _seen(sums)
 
 
 def _seen(sums: Floats) -> Ensemble:

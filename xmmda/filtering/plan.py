@@ -118,6 +118,10 @@ class Plan:
             errors = replace(errors, model_error_covariance=None)
         return errors if self.static_count else replace(errors, static_covariance=self.static)
 
+    @property
+    def learns_radius(self) -> bool:
+        return isinstance(self.options.radius, str) and self.space.shape[0] > 1
+
     @cached_property
     def pyramid(self) -> Pyramid:
         return Pyramid(self.space.geometry)

@@ -53,10 +53,14 @@ class Prior:
 
 
 def prepare(
-    plan: Plan, geometry: Geometry, members: Sequence[Floats], errors: Errors, moment: Moment
+    plan: Plan,
+    geometry: Geometry,
+    members: Sequence[Floats],
+    natives: list[Native | None],
+    errors: Errors,
+    moment: Moment,
 ) -> Prior:
-    """Bring each model to the reference space, remove its bias and add its error."""
-    members, natives = lifted(plan, members)
+    """Remove the bias of each model, which is in the reference space, and add its error."""
     members = _screened(plan, members)
     counts = np.stack([np.isfinite(part).sum(axis=-1) for part in members], axis=-1)
     raw = [Ensemble.of(part) for part in members]
@@ -102,7 +106,7 @@ def compact_noise(
     ).reshape(shape)
 
 
-def _screened(plan: Plan, members: list[Floats]) -> list[Floats]:
+def _screened(plan: Plan, members: Sequence[Floats]) -> Sequence[Floats]:
     """Absurd and infinite values become absent."""
     together = np.concatenate(members, axis=-1)
     bad = np.isinf(together)

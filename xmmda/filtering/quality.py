@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _BUDDIES, _FEWEST_BUDDIES = 12, 4
 _DEVIATION_PER_MAD = 1.4826
 
 logger = logging.getLogger("xmmda")
+
+
+class Comparison(NamedTuple):
+    """Each observation's status, and the forecast's moments there."""
+
+    status: Integers
+    mean: Floats
+    variance: Floats
+    uninflated_variance: Floats
 
 
 def checked(
@@ -35,15 +45,12 @@ def checked(
         return status
     far = (observed.values - seen.mean) ** 2 > threshold**2 * (seen.variance + observed.noise)
     suspects = np.flatnonzero(far & (status == Status.used) & (observed.element >= 0))
-    layers, n_layers = observed.element[suspects] % space.shape[1], space.shape[1]
+    layers = observed.element[suspects] % space.shape[1]
     for layer in np.unique(layers):
-        peers = np.flatnonzero((network.status == Status.used) & (network.element % n_layers == layer))
-        if len(peers) > _FEWEST_BUDDIES:
+        values, places = network.peers(layer, space)
+        if len(values) > _FEWEST_BUDDIES:
             these = suspects[layers == layer]
-            tree = space.geometry.at(network.points[peers]).tree
-            buddies = network.values[
-                peers[tree.query(observed.points[these], k=min(_BUDDIES + 1, len(peers)))[1]]
-            ]
+            buddies = values[places.tree.query(observed.points[these], k=min(_BUDDIES + 1, len(values)))[1]]
             floor = np.sqrt(seen.variance[these] + observed.noise[these])
             status[these[_stands_out(observed.values[these], buddies, floor, threshold)]] = Status.gross_error
     return status

@@ -38,6 +38,7 @@ class Shrunk:
 
     plan: Plan
     geometry: Geometry
+    trust: Floats
     patches: LocalSolver
     prior: Prior
 
@@ -86,8 +87,8 @@ class Shrunk:
         weights = _normalised(odds)
         if not any(plan.links):
             return weights
-        given_up = (weights * (1 - self._trust)).sum(axis=-1, keepdims=True)
-        return _normalised(weights * self._trust + given_up * _normalised(weights * (self._trust == 1)))
+        given_up = (weights * (1 - self.trust)).sum(axis=-1, keepdims=True)
+        return _normalised(weights * self.trust + given_up * _normalised(weights * (self.trust == 1)))
 
     @cached_property
     def base(self) -> Floats:
@@ -110,10 +111,10 @@ class Shrunk:
         point = area = np.zeros_like(prior.means)
         matrix = anomaly = np.zeros_like(self.base)
         if options.correlated_errors and len(self.plan.names) > 1:
-            point = self._contrasts * self._trust
+            point = self._contrasts * self.trust
             if len(self.plan.space.geometry) > 1:
                 area = (
-                    (self._around(self._contrasts) - self._contrasts) * np.isfinite(prior.means) * self._trust
+                    (self._around(self._contrasts) - self._contrasts) * np.isfinite(prior.means) * self.trust
                 )
             if self.plan.space.size > 1:
                 matrix = np.nan_to_num(self._matrix[0] - self.base) * self._least_trust
@@ -131,7 +132,7 @@ class Shrunk:
             assert errors.matrix_share is not None
             own = 1 / (1 + self.geometry.neighbours(area_size(self.geometry))[1].sum(axis=1))
             gains = errors.point_weights + errors.area_weights * (own[:, None, None] - 1)
-            gains = gains * np.isfinite(self.prior.means) * self._trust
+            gains = gains * np.isfinite(self.prior.means) * self.trust
             shares = shares + gains - shares * gains.sum(axis=-1, keepdims=True)
             shares = shares + (errors.matrix_share * self._least_trust)[..., None] * (
                 self._matrix[2] - self.weights
@@ -166,16 +167,9 @@ class Shrunk:
         floor = self._steady_variances * _PRIOR_MEMBERS / (self.prior.counts + _PRIOR_MEMBERS)
         return self.patches.closed_form(self.prior, self._model_error + floor)
 
-    @cached_property
-    def _trust(self) -> Floats:
-        shape = (len(self.geometry), 1)
-        return np.stack(
-            [np.broadcast_to(link.trust if link else 1.0, shape) for link in self.plan.links], axis=-1
-        )
-
     @property
     def _least_trust(self) -> Floats:
-        return np.asarray(self._trust.min(axis=-1))
+        return np.asarray(self.trust.min(axis=-1))
 
     def _around(self, values: Floats) -> Floats:
         """The mean over the area around each point."""

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from xmmda.filtering.dense import DenseSolver
+from xmmda.filtering.links import Native
 from xmmda.filtering.local import LocalSolver
 from xmmda.filtering.observed import Observed, Status
 from xmmda.filtering.plan import Plan
-from xmmda.filtering.prior import Prior, prepare
+from xmmda.filtering.prior import Prior, lifted, prepare
 from xmmda.filtering.quality import checked
 from xmmda.filtering.shrunk import Shrunk
 from xmmda.filtering.solver import Absorbed, Solver
@@ -41,7 +42,7 @@ class Forecast:
 
 
 class Step:
-    """The step on the whole state, or on some of its ``places``."""
+    """The step on the whole state, or on some of its ``places``, to which all models are already lifted."""
 
     def __init__(self, plan: Plan, places: Integers | slice | None = None) -> None:
         self.plan, self.places = plan, places
@@ -58,7 +59,10 @@ class Step:
 
     def prepare(self, members: Sequence[Floats], errors: Errors, moment: Moment) -> Prior:
         """Remove each model's bias, and add its error to its members."""
-        return prepare(self.plan, self.geometry, members, errors, moment)
+        natives: list[Native | None] = [None] * len(members)
+        if self.places is None:
+            members, natives = lifted(self.plan, members)
+        return prepare(self.plan, self.geometry, members, natives, errors, moment)
 
     def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
         """Assimilate the other models' forecasts into the ensemble of each of ``starts``."""
@@ -68,7 +72,7 @@ class Step:
         """Form one ensemble, and inflate it."""
         inflation = self._inflation(prior.errors)
         if self.plan.is_shrunk:
-            shrunk = Shrunk(self.plan, self.geometry, self._solvers_for(prior.errors)[1], prior)
+            shrunk = Shrunk(self.plan, self.geometry, self._trust, self._solvers_for(prior.errors)[1], prior)
             return Forecast(prior, shrunk.ensemble, inflation, shrunk=shrunk)
         parts = [part for group in groups for part in group] or [
             Absorbed(prior.ensembles[m]) for m in self.plan.carriers
@@ -139,6 +143,12 @@ class Step:
     def geometry(self) -> Geometry:
         whole = self.plan.space.geometry
         return whole if self.places is None else whole.at(whole.points[self.places])
+
+    @cached_property
+    def _trust(self) -> Floats:
+        shape, places = (self.plan.space.shape[0], 1), slice(None) if self.places is None else self.places
+        factors = (np.broadcast_to(link.trust if link else 1.0, shape) for link in self.plan.links)
+        return np.stack([factor[places] for factor in factors], axis=-1)
 
     def _solvers_for(self, errors: Errors) -> tuple[Solver, LocalSolver]:
         whole = self.plan.localisation(self.plan.radius(errors))

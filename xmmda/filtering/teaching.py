@@ -2,96 +2,98 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from xmmda.filtering.by_place import learn_by_place
 from xmmda.filtering.dense import DenseSolver
+from xmmda.filtering.digest import Digest
 from xmmda.filtering.observed import Observed, Status
 from xmmda.filtering.plan import Plan
-from xmmda.filtering.prior import samples_model_error
-from xmmda.filtering.shrunk import Shrunk
+from xmmda.filtering.quality import Comparison
 from xmmda.filtering.step import Forecast, Step
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.members import Ensemble
-from xmmda.learning import bias, model_error, radius, spread, weights
-from xmmda.learning.errors import Errors
+from xmmda.learning import model_error, spread
+from xmmda.learning.errors import Errors, Moment
 from xmmda.learning.lesson import SLOWEST_RATE, Lesson
 
 # Times after which the past misses say how large a miss can be.
 _SETTLED = 3
 
 
+def verified(step: Step, errors: Errors, forecast: Forecast, observed: Observed) -> tuple[Errors, Integers]:
+    """The errors after checking a forecast against its observations, and the observations' status."""
+    if errors.has_seen(forecast.prior.moment):
+        return errors, observed.status[:0]
+    status = step.screen(observed, observed.see(forecast.ensemble), observed)
+    return learn(step, errors, forecast, observed, status), status
+
+
+def verified_in_tiles(
+    plan: Plan, errors: Errors, digest: Digest, observed: Observed, comparison: Comparison
+) -> tuple[Errors, Integers]:
+    """The same, from what the tiles found."""
+    if errors.has_seen(digest.moment):
+        return errors, observed.status[:0]
+    used = comparison.status == Status.used
+    if not used.any():
+        return errors, comparison.status
+    observed, mean = observed.where(used), comparison.mean[used]
+    innovations, errors = _innovations(plan, errors, observed, mean, comparison.uninflated_variance[used])
+    if _learns_by_place(plan):
+        lesson = _lesson(plan, errors, observed.without_gaps(digest.mean), mean + innovations, observed)
+        errors = learn_by_place(plan, errors, digest, lesson) if lesson else errors
+    return _counted(errors, digest.moment), comparison.status
+
+
 def learn(step: Step, errors: Errors, forecast: Forecast, observed: Observed, status: Integers) -> Errors:
     """The errors after one more time."""
-    plan, options, prior = step.plan, step.plan.options, forecast.prior
-    observed = observed.where(status == Status.used)
+    plan, observed = step.plan, observed.where(status == Status.used)
     if not len(observed):
         return errors
-    operator = observed.linear(forecast.combined)
-    seen = observed.see(forecast.combined)
+    operator, seen = observed.linear(forecast.combined), observed.see(forecast.combined)
+    innovations, errors = _innovations(plan, errors, observed, seen.mean, seen.variance)
     linear_mean = seen.mean
     if observed.function is not None:
         linear_mean = operator @ np.nan_to_num(forecast.combined.mean.ravel())
-    innovations: Floats = observed.values - seen.mean
-    if options.gross_error is not None:
-        innovations, errors = _limited(innovations, observed, seen, plan, errors, options.gross_error)
+    values = linear_mean + innovations
 
     if plan.structure is not None:
-        errors = _with_matrices(
-            plan, errors, forecast, operator.toarray(), linear_mean + innovations, observed
-        )
-    if options.inflation == "adaptive" and not options.local_inflation:
-        rate = options.inflation_rate or max(1 / (errors.count + 1), 10 * SLOWEST_RATE)
-        inflation = spread.updated_inflation(
-            errors.inflation, innovations, observed.noise, seen.variance, rate
-        )
-        errors = replace(errors, inflation=inflation, local_inflation=None)
+        errors = _with_matrices(plan, errors, forecast, operator.toarray(), values, observed)
     if plan.static_count and errors.static_covariance is None:
         errors = _with_static(step, errors, forecast)
-    if _learns_by_place(plan) and (
-        lesson := _lesson(plan, errors, operator, linear_mean + innovations, observed)
-    ):
-        errors = _by_place(plan, errors, forecast, lesson)
-    time = prior.moment.time
-    return replace(
-        errors, count=errors.count + 1, first_time=np.fmin(errors.first_time, time), last_time=time
-    )
+    if _learns_by_place(plan) and (lesson := _lesson(plan, errors, operator, values, observed)):
+        errors = learn_by_place(plan, errors, Digest.of(plan, forecast), lesson)
+    return _counted(errors, forecast.prior.moment)
 
 
-def probed_places(plan: Plan) -> Integers:
-    """The places (2, pair) whose members ``first_radius`` needs."""
-    return np.stack(plan.pyramid.all_pairs[:2])
+def _counted(errors: Errors, moment: Moment) -> Errors:
+    first = np.fmin(errors.first_time, moment.time)
+    return replace(errors, count=errors.count + 1, first_time=first, last_time=moment.time)
 
 
-def needs_radius(plan: Plan, errors: Errors) -> bool:
-    return isinstance(plan.options.radius, str) and np.isnan(errors.radius) and plan.space.shape[0] > 1
-
-
-def first_radius(plan: Plan, probes: Sequence[Floats]) -> float:
-    """A first radius, from one forecast's members at the probed places."""
-    return _best_radius(plan, _correlations(plan, probes))
-
-
-def _correlations(plan: Plan, probes: Sequence[Floats]) -> Floats:
-    return radius.squared_correlations(probes, plan.pyramid.all_pairs.lag, len(plan.space.geometry.lags))
-
-
-def _best_radius(plan: Plan, sums: Floats) -> float:
-    sizes = plan.working_sizes
-    # Matrix weights rest on each model's own members.
-    size = (
-        sum(sizes[m] for m in plan.carriers) if plan.is_shrunk or plan.method == "pooled" else np.mean(sizes)
-    )
-    return radius.best_radius(sums, plan.space.geometry, float(size))
+def _innovations(
+    plan: Plan, errors: Errors, observed: Observed, mean: Floats, variance: Floats
+) -> tuple[Floats, Errors]:
+    """The innovations to learn from, and the errors with the one inflation that they call for."""
+    options = plan.options
+    innovations: Floats = observed.values - mean
+    if options.gross_error is not None:
+        innovations, errors = _limited(innovations, observed, variance, plan, errors, options.gross_error)
+    if options.inflation == "adaptive" and not options.local_inflation:
+        rate = options.inflation_rate or max(1 / (errors.count + 1), 10 * SLOWEST_RATE)
+        inflation = spread.updated_inflation(errors.inflation, innovations, observed.noise, variance, rate)
+        errors = replace(errors, inflation=inflation, local_inflation=None)
+    return innovations, errors
 
 
 def _limited(
     innovations: Floats,
     observed: Observed,
-    seen: Ensemble,
+    variance: Floats,
     plan: Plan,
     errors: Errors,
     threshold: float,
@@ -101,7 +103,7 @@ def _limited(
     layer, sums = observed.element % n_layers, errors.memory.get("misses", np.zeros((2, n_layers)))
     if errors.count >= _SETTLED:
         past = ratio(sums[0], sums[1] * (sums[0] > 0), np.inf)[layer]
-        limit = threshold * np.sqrt(np.maximum(past, seen.variance + observed.noise))
+        limit = threshold * np.sqrt(np.maximum(past, variance + observed.noise))
         innovations = np.clip(innovations, -limit, limit)
     new = np.stack([np.bincount(layer, values, n_layers) for values in (innovations**2, np.ones(len(layer)))])
     return innovations, replace(
@@ -172,80 +174,3 @@ def _lesson(
         operator = sparse.csr_array(sparse.diags_array(1 / total[kept]) @ operator[kept])
         values, noise = values[kept] / total[kept], noise[kept] / total[kept] ** 2
     return Lesson(operator, values, noise, plan.pyramid, errors.memory, errors.count) if len(values) else None
-
-
-def _by_place(plan: Plan, errors: Errors, forecast: Forecast, lesson: Lesson) -> Errors:
-    options, prior, combined = plan.options, forecast.prior, forecast.combined
-    if plan.learns_model_error and plan.structure is None:
-        errors = _with_compact_model_error(plan, errors, forecast, lesson)
-    if options.bias:
-        varying = options.bias == "varying"
-        # In a cycle, recent misses are mostly the error of the state, which the analyses already correct.
-        recent = varying and options.bias_rate is None and not plan.is_cycling
-        errors = bias.learn_bias(
-            errors,
-            lesson,
-            prior.raw_means,
-            prior.moment,
-            varying=varying,
-            recent=recent,
-            rate=options.bias_rate,
-        )
-    if forecast.shrunk is not None:
-        errors = _with_weights(plan, errors, forecast.shrunk, lesson)
-    # A blend that is still to be learned would make any factor on it out of date at once.
-    if (
-        options.inflation == "adaptive"
-        and options.local_inflation
-        and (prior.errors.count or not plan.is_shrunk)
-    ):
-        inflation = spread.learn_local_inflation(
-            lesson, combined.mean, combined.variance, options.inflation_rate, domain_wide=not plan.is_shrunk
-        )
-        errors = replace(errors, local_inflation=inflation)
-    if isinstance(options.radius, str) and plan.space.shape[0] > 1:
-        places = probed_places(plan)
-        probes = [raw.mean[places][..., None] + raw.anomalies[places] for raw in prior.raw]
-        sums = lesson.add("correlations", _correlations(plan, probes), lesson.keep(None))
-        errors = replace(errors, radius=_best_radius(plan, sums))
-    return replace(errors, memory=lesson.memory)
-
-
-def _with_compact_model_error(plan: Plan, errors: Errors, forecast: Forecast, lesson: Lesson) -> Errors:
-    prior, rate = forecast.prior, plan.options.model_error_rate
-    means = prior.raw_means - prior.bias
-    variances = model_error.learn_variances(
-        lesson, means, np.stack([raw.variance for raw in prior.raw], axis=-1), rate
-    )
-    if rate is not None and plan.model_error is not None:
-        variances = variances + (1 - rate) ** (errors.count + 1) * (plan.model_error.variances - variances)
-    shares = None
-    if samples_model_error(plan) and plan.space.shape[0] > 1:
-        shares = model_error.learn_lengths("model_error_lengths", lesson, means, rate)
-    return replace(errors, model_error=variances, model_error_lengths=shares, model_error_covariance=None)
-
-
-def _with_weights(plan: Plan, errors: Errors, shrunk: Shrunk, lesson: Lesson) -> Errors:
-    options, prior, rate = plan.options, shrunk.prior, plan.options.model_error_rate
-    # Before the bias is known, the models' differences are mostly bias.
-    is_debiased = prior.errors.count > 0 or not options.bias
-    if (options.correlated_errors or options.bias == "varying") and is_debiased:
-        errors = weights.learn_corrections(errors, lesson, shrunk.base, shrunk.predictors)
-    if options.correlated_errors:
-        errors = replace(errors, independence=weights.learn_independence(lesson, prior.means))
-    if options.bias == "varying":
-        errors = replace(errors, climate=weights.learn_climate(lesson, prior.raw_means))
-    if not samples_model_error(plan) and plan.space.shape[0] > 1:
-        shares = model_error.learn_lengths("residual_lengths", lesson, shrunk.mean[..., None], rate)
-        errors = replace(errors, residual_lengths=shares[0])
-    return replace(
-        errors,
-        blend=spread.learn_blend(
-            lesson,
-            shrunk.mean,
-            shrunk.terms * [1, is_debiased, 1],
-            errors.blend,
-            rate,
-            cycling=plan.is_cycling,
-        ),
-    )

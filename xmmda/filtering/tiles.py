@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,14 +14,17 @@ from xmmda.kernels.arrays import Floats, Integers
 
 TILE_VALUES = 2_000_000
 
+# The bands that hold some places, in order, and the places' rows in each.
+Rows = dict[int, Integers | slice]
+
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """``places`` is the ``core`` with its halo, in order, and ``pieces`` says which tiles hold them."""
+    """A band of places, the ``core``, and its bounding box. ``places`` adds its halo, in order."""
 
     core: slice
     places: Integers | slice
-    pieces: dict[int, Integers | slice]
+    rows: Rows
     low: Floats
     high: Floats
 
@@ -29,21 +33,33 @@ class Tile:
         start = 0 if isinstance(self.places, slice) else int(np.searchsorted(self.places, self.core.start))
         return slice(start, start + self.core.stop - self.core.start)
 
-    def gap_to(self, low: Floats, high: Floats, geometry: Geometry, stretch: Floats) -> Floats:
+    def gap_to(self, low: Floats, high: Floats, geometry: Geometry, stretch: Floats | float = 1.0) -> Floats:
         """The least stretched distance from the core's bounding box to other boxes, or points."""
         between = np.abs(geometry.offsets((self.low + self.high) / 2, (low + high) / 2))
         gaps = np.maximum(between - (self.high - self.low + high - low) / 2, 0)
         return np.asarray(np.linalg.norm(gaps * stretch, axis=-1))
 
 
-def tile_edges(space: Space, members: int) -> Integers:
-    """Bands of whole rows, all but the last of one size, as the chunks of a file are."""
-    n_places, field = space.shape[0], space.grids[0]
-    if len(space.grids) > 1 or not field.place_dims:
-        return np.array([0, n_places])
-    rows = field.template.shape[0]
-    count = -(-space.size * members // TILE_VALUES)
-    return np.append(np.arange(0, rows, -(-rows // count)), rows) * (n_places // rows)
+def band_edges(space: Space, members: int) -> Integers:
+    """Bands of whole rows of each grid, all but its last of one size, as the chunks of a file are."""
+    if space.size * members <= TILE_VALUES:
+        return np.array([0, space.shape[0]])
+    starts = []
+    for grid in space.grids:
+        places, rows = grid.shape[0], grid.template.shape[0] if grid.place_dims else 1
+        count = -(-places * space.shape[1] * members // TILE_VALUES)
+        starts.append(grid.places.start + np.arange(0, rows, -(-rows // count)) * (places // rows))
+    return np.append(np.sort(np.concatenate(starts)), space.shape[0])
+
+
+def rows_in_bands(places: Integers, edges: Integers) -> Rows:
+    cuts = np.searchsorted(places, edges)
+    return {j: places[a:b] - edges[j] for j, (a, b) in enumerate(pairwise(cuts)) if b > a}
+
+
+def joined(bands: Sequence[Floats], rows: Rows) -> Floats:
+    """The values at some places, from the bands that hold them."""
+    return np.concatenate([band[own] for band, own in zip(bands, rows.values(), strict=True)])
 
 
 def make_tiles(geometry: Geometry, edges: Integers, neighbours: int) -> list[Tile]:
@@ -52,12 +68,20 @@ def make_tiles(geometry: Geometry, edges: Integers, neighbours: int) -> list[Til
     for i, (start, stop) in enumerate(pairwise(edges.tolist())):
         core = slice(start, stop)
         places: Integers | slice = core
-        pieces: dict[int, Integers | slice] = {i: slice(None)}
+        rows: Rows = {i: slice(None)}
         if neighbours:
             places = geometry.halo(core, neighbours)
-            cuts = np.searchsorted(places, edges)
-            pieces = {j: places[a:b] - edges[j] for j, (a, b) in enumerate(pairwise(cuts)) if b > a} | pieces
-        tiles.append(
-            Tile(core, places, pieces, geometry.points[core].min(axis=0), geometry.points[core].max(axis=0))
-        )
+            rows = rows_in_bands(places, edges) | rows
+        points = geometry.points[core]
+        tiles.append(Tile(core, places, rows, points.min(axis=0), points.max(axis=0)))
     return tiles
+
+
+def tiles_within(
+    tiles: Sequence[Tile], reach: float, geometry: Geometry, stretch: Floats | float = 1.0
+) -> list[list[int]]:
+    """For each tile, those that may have a place within ``reach`` of its own."""
+    lows, highs = np.array([tile.low for tile in tiles]), np.array([tile.high for tile in tiles])
+    # A place at just that distance must not be lost to rounding.
+    reach += 1e-9 * geometry.extent
+    return [np.flatnonzero(tile.gap_to(lows, highs, geometry, stretch) <= reach).tolist() for tile in tiles]

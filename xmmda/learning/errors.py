@@ -3,7 +3,7 @@
 # ruff: noqa: RUF009  (_learned returns a dataclasses.field)
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -54,12 +54,23 @@ class Errors:
 
     def subset(self, places: Integers | slice) -> Errors:
         """What is needed to apply them to some places."""
-        changes: dict[str, Any] = {
-            entry.name: getattr(self, entry.name)[places]
-            for entry in fields(self)
-            if entry.metadata.get("dims", [""])[0] == "state" and getattr(self, entry.name) is not None
+        return replace(self, memory={}, **{name: values[places] for name, values in self._by_place().items()})
+
+    @staticmethod
+    def joined(parts: Sequence[Errors]) -> Errors:
+        """Subsets, one after the other."""
+        names = parts[0]._by_place()
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
         }
-        return replace(self, memory={}, **changes)
+        return replace(parts[0], **arrays)
 
     def has_seen(self, moment: Moment) -> bool:
         return moment.time <= self.last_time
+
+    def _by_place(self) -> dict[str, Any]:
+        return {
+            entry.name: getattr(self, entry.name)
+            for entry in fields(self)
+            if entry.metadata.get("dims", [""])[0] == "state" and getattr(self, entry.name) is not None
+        }

@@ -47,6 +47,14 @@ class Coarse(NamedTuple):
     back: sparse.csr_array
 
 
+class Probes(NamedTuple):
+    """The places that correlations are sampled at, ``pairs`` (2, pair) among them, and each pair's lag."""
+
+    places: Integers
+    pairs: Integers
+    lag: Integers
+
+
 class Pyramid:
     """The regions over which a grid's statistics are pooled."""
 
@@ -78,8 +86,10 @@ class Pyramid:
         )
 
     @cached_property
-    def all_pairs(self) -> Pairs:
-        return self.geometry.pairs(np.arange(len(self.geometry)))
+    def probes(self) -> Probes:
+        first, second, lag = self.geometry.pairs(np.arange(len(self.geometry)))
+        places, pairs = np.unique([first, second], return_inverse=True)
+        return Probes(places, pairs.reshape(2, -1), lag)
 
     def pairs(self, among: Integers) -> Pairs:
         latest = self._latest_pairs

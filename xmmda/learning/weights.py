@@ -42,12 +42,13 @@ def correction(errors: Errors, predictors: Predictors) -> Floats:
     return total
 
 
-def learn_corrections(errors: Errors, lesson: Lesson, base: Floats, predictors: Predictors) -> Errors:
+def learn_corrections(errors: Errors, lesson: Lesson, base: Floats, predictors: Floats) -> Errors:
+    """``predictors`` are the ``Predictors`` side by side."""
     keep = lesson.keep(None)
     misses = lesson.values - lesson.see(base)
     # In units of the typical miss, a penalty is a prior on dimensionless weights.
     scale = ratio(1.0, np.sqrt(lesson.layer_mean("weights_scale", misses**2, keep)))[lesson.layer, None]
-    features = lesson.see(np.concatenate(predictors, axis=-1)) * scale
+    features = lesson.see(predictors) * scale
     fitted = lesson.regress(
         "weights", features[:, None], misses[:, None] * scale, keep, _CORRECTIONS, regional=True
     )[:, :, 0]

@@ -1,0 +1,156 @@
+"""One pass over every forecast: at once for small data in memory, else as a Dask graph.
+
+Operations are written once against ``Sweep``, whether a forecast is one task or is cut into tiles.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from xmmda.filtering import quality, teaching
+from xmmda.filtering.job import Job
+from xmmda.filtering.observations import Observations
+from xmmda.filtering.observed import Observed
+from xmmda.filtering.quality import Comparison
+from xmmda.filtering.step import Forecast, Step
+from xmmda.filtering.tasks import Call, Graph, now
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.learning.errors import Errors
+
+
+class Sweep(ABC):
+    """Forecasts are known by their number ``i``. What the methods take and give may be values or tasks.
+
+    ``errors`` are those to start each lead from, and ``edges`` cut each model's places into bands. A
+    result is a list of blocks, one for each band of the reference model.
+    """
+
+    def __init__(self, job: Job, errors: list[Errors], edges: Sequence[Integers], *, learning: bool) -> None:
+        self.job, self.errors, self.moments = job, errors, job.moments(errors)
+        self.edges, self._edges, self._learning = edges[job.plan.order[0]], edges, learning
+        self._arrays = [
+            array.rechunk((*[1] * (array.ndim - 3), tuple(np.diff(own).tolist()), -1, -1), method="tasks")
+            if isinstance(array, da.Array)
+            else array
+            for array, own in zip(job.forecasts.arrays, edges, strict=True)
+        ]
+        lazy = [array for array in self._arrays if isinstance(array, da.Array)]
+        self.graph = Graph(lazy) if lazy or len(self.edges) > 2 else None
+        self.call: Call = self.graph or now
+        self._latest_lesson: Any = None
+        self.share(job.plan, job.observations)
+
+    def __iter__(self) -> Iterator[tuple[int, Errors]]:
+        """Each forecast, with the errors of its lead."""
+        return enumerate(self.errors[lead] for lead in self.job.forecasts.lead_index)
+
+    @abstractmethod
+    def forecast(self, i: int, errors: Any) -> Any:
+        """The combination, in the form that the other methods take."""
+
+    @abstractmethod
+    def members(self, i: int, forecast: Any) -> list[Any]: ...
+
+    @abstractmethod
+    def shares(self, i: int, errors: Errors) -> list[Any]: ...
+
+    @abstractmethod
+    def analyses(self, i: int, forecast: Any, errors: Errors) -> list[Any]:
+        """Each block of members, paired with a tally of observations."""
+
+    @abstractmethod
+    def comparison(self, forecast: Any, observed: Any) -> Any: ...
+
+    @abstractmethod
+    def _verified(self, errors: Any, forecast: Any, observed: Any) -> Any: ...
+
+    def learn(self, i: int, forecast: Any, errors: Any) -> tuple[Any, Any]:
+        """The errors after this forecast's observations, and the tally of those."""
+        lesson = self._verified(errors, forecast, self.observed(i))
+        self._latest_lesson = self.call(_tally, lesson)
+        return self.call(getitem, lesson, 0), self._latest_lesson
+
+    def observed(self, i: int) -> Any:
+        return self.call(Observations.at, self.job.observations, i)
+
+    def share(self, *objects: object) -> None:
+        if self.graph:
+            self.graph.share(*objects)
+
+    def compute(self, results: list[Any]) -> list[Any]:
+        return self.graph.compute(results) if self.graph else results
+
+    def gather(self, blocks: Sequence[Any], last: int, dtype: np.dtype[Any]) -> Any:
+        """The array (*index, place, layer, last) of the blocks, lazy if the input is."""
+        forecasts, n_layers = self.job.forecasts, self.job.plan.space.shape[1]
+        if self.graph is None:
+            return np.stack(blocks).reshape(*forecasts.shape, -1, n_layers, last)
+        rows = tuple(np.diff(self.edges).tolist())
+        chunks = *((1,) * size for size in forecasts.shape), rows, (n_layers,), (last,)
+        array = self.graph.array(blocks, chunks, dtype)
+        return array if forecasts.is_lazy else array.compute()
+
+    def _band(self, i: int, model: int, band: int) -> Any:
+        """A model's members on one band of its own places."""
+        array, position = self._arrays[model], self.job.forecasts.position(i)
+        if not isinstance(array, da.Array):
+            return array[position][slice(*self._edges[model][band : band + 2])]
+        assert self.graph is not None
+        if self._learning:
+            block = self.graph.paced_block(array, (*position, band, 0, 0), self._latest_lesson)
+        else:
+            block = self.graph.block(array, (*position, band, 0, 0))
+        return self.call(getitem, block, (0,) * len(position))
+
+
+class WholeSweep(Sweep):
+    """Each forecast in one piece."""
+
+    def __init__(self, job: Job, errors: list[Errors], *, learning: bool) -> None:
+        job.forecasts.check_fits_in_memory("this operation")
+        edges = [np.array([0, labels.space.shape[0]]) for labels in job.forecasts.model_labels]
+        super().__init__(job, errors, edges, learning=learning)
+        self.share(job.step, *errors)
+
+    def forecast(self, i: int, errors: Any) -> Any:
+        members = [self._band(i, m, 0) for m in range(len(self._arrays))]
+        return self.job.step.forecast(members, errors, self.moments[i], self.call)
+
+    def members(self, i: int, forecast: Any) -> list[Any]:
+        return [self.call(_members, self.job.step, forecast)]
+
+    def shares(self, i: int, errors: Errors) -> list[Any]:
+        return [self.call(Step.shares, self.job.step, self.forecast(i, errors))]
+
+    def analyses(self, i: int, forecast: Any, errors: Errors) -> list[Any]:
+        return [self.call(_analyse, self.job.step, forecast, self.observed(i))]
+
+    def comparison(self, forecast: Any, observed: Any) -> Any:
+        return self.call(_compare, self.job.step, forecast, observed)
+
+    def _verified(self, errors: Any, forecast: Any, observed: Any) -> Any:
+        return self.call(teaching.verified, self.job.step, errors, forecast, observed)
+
+
+def _tally(lesson: tuple[Errors, Integers]) -> Integers:
+    return quality.count(lesson[1])
+
+
+def _members(step: Step, forecast: Forecast) -> Floats:
+    return step.result(forecast.ensemble, forecast.prior.moment)
+
+
+def _analyse(step: Step, forecast: Forecast, observed: Observed) -> tuple[Floats, Integers]:
+    analysis, status = step.analyse(forecast, observed)
+    return step.result(analysis, forecast.prior.moment), quality.count(status)
+
+
+def _compare(step: Step, forecast: Forecast, observed: Observed) -> Comparison:
+    seen, uninflated = observed.see(forecast.ensemble), observed.see(forecast.combined)
+    return Comparison(step.screen(observed, seen, observed), seen.mean, seen.variance, uninflated.variance)
