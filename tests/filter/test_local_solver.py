@@ -43,6 +43,18 @@ def test_the_analysis_is_the_letkf(rng, size, error):
     assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("levels", [2, 30])
+def test_a_column_of_few_or_many_levels_gets_the_letkf(rng, levels):
+    members, values = rng.normal(size=(8, levels, 60)), rng.normal(size=25)
+    forecast = on_ring(members, "member", "level").assign_coords(level=np.arange(levels))
+    tapers = np.tile(ring_taper(60, 4)[:, :25], (levels, 1))
+    expected = letkf(members.reshape(8, -1), members[:, 1, :25], values, 0.25, tapers)
+    found = Filter.paper(solver="local", radius=4).assimilate(
+        forecast, forecast[0, 1:2, :25].copy(data=values[None]), obs_error=0.5
+    )
+    assert_allclose(found.values.reshape(8, -1), expected, atol=1e-6)
+
+
 def test_distances_are_on_the_sphere_at_the_poles_and_the_date_line(rng):
     forecast, _ = globe(rng, models=1, members=8)
     places = {

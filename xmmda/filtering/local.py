@@ -17,7 +17,7 @@ from xmmda.filtering.solver import Absorbed
 from xmmda.grids.geometry import Geometry
 from xmmda.grids.localisation import Localisation
 from xmmda.kernels.arrays import Floats, Integers, ratio
-from xmmda.kernels.letkf import Blocks, Sites, exact_transform, local_analyses
+from xmmda.kernels.letkf import Blocks, Sites, column_analyses, exact_transform, local_analyses
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.patches import patch_weights
 from xmmda.kernels.threads import cached_property
@@ -25,6 +25,8 @@ from xmmda.kernels.threads import cached_property
 PATCH_PLACES = 8
 _PATCH_LAYERS = 6
 _BLOCK_PLACES = 36
+# Measured: one transform for a column pays once layers x √observations is this many times the members.
+_BREAK_EVEN = 4.5
 # Of the forecast's variance: what stands in for the error of an exact observation.
 _LEAST_NOISE = 1e-8
 
@@ -96,7 +98,10 @@ class LocalSolver:
         layers = sparse.csr_array(
             (operator.data, operator.indices % n_layers, operator.indptr), (len(noise), n_layers)
         )
-        increments, anomalies = local_analyses(
+        blocks = self._blocks(sites)
+        nearby = np.diff(blocks.observation_starts).mean()
+        by_column = self.whole.layers_are_alike and n_layers * np.sqrt(nearby) > _BREAK_EVEN * forecast.size
+        increments, anomalies = (column_analyses if by_column else local_analyses)(
             np.ascontiguousarray(forecast.anomalies),
             localisation.sites,
             whitened,
@@ -104,7 +109,7 @@ class LocalSolver:
             sites,
             layers @ localisation.layer_taper,
             localisation.geometry.periods,
-            self._blocks(sites),
+            blocks,
         )
         return Ensemble(forecast.mean + increments, anomalies)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,10 +42,13 @@ class Forecast:
 
 
 class Step:
-    """The step on the whole state, or on some of its ``places``, to which all models are already lifted."""
+    """The step on the whole state, or on some of its ``places``, to which all models are already lifted.
 
-    def __init__(self, plan: Plan, places: Integers | slice | None = None) -> None:
-        self.plan, self.places = plan, places
+    If only a ``core`` of those is wanted, the results at the others are not right.
+    """
+
+    def __init__(self, plan: Plan, places: Integers | slice | None = None, core: slice | None = None) -> None:
+        self.plan, self.places, self._core = plan, places, core
         self._solvers: dict[Localisation, tuple[Solver, LocalSolver]] = {}
 
     def forecast(self, members: Sequence[Floats], errors: Errors, moment: Moment, call: Call = now) -> Any:
@@ -142,7 +145,7 @@ class Step:
     @cached_property
     def geometry(self) -> Geometry:
         whole = self.plan.space.geometry
-        return whole if self.places is None else whole.at(whole.points[self.places])
+        return whole if self.places is None else replace(whole.at(whole.points[self.places]), core=self._core)
 
     @cached_property
     def _trust(self) -> Floats:

@@ -65,7 +65,7 @@ def combine_tile(
     """What ``finish`` makes of the forecast. ``bands`` and ``errors`` are those of ``tile.rows``."""
     members = [joined(model, tile.rows) for model in zip(*bands, strict=True)]
     own = Errors.joined([band.subset(rows) for band, rows in zip(errors, tile.rows.values(), strict=True)])
-    step = Step(plan, tile.places)
+    step = Step(plan, tile.places, tile.core_in_places)
     return finish(step, step.forecast(members, own, moment), tile)
 
 

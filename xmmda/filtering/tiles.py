@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+import dask
 import numpy as np
+from dask.system import CPU_COUNT
 
 from xmmda.grids.geometry import Geometry
 from xmmda.grids.space import Space
@@ -64,13 +66,13 @@ def joined(bands: Sequence[Floats], rows: Rows) -> Floats:
 
 def make_tiles(geometry: Geometry, edges: Integers, neighbours: int) -> list[Tile]:
     """Tiles whose halos hold each place's nearest ``neighbours``."""
-    tiles = []
+    tiles, threads = [], dask.config.get("num_workers", None) or CPU_COUNT
     for i, (start, stop) in enumerate(pairwise(edges.tolist())):
         core = slice(start, stop)
         places: Integers | slice = core
         rows: Rows = {i: slice(None)}
         if neighbours:
-            places = geometry.halo(core, neighbours)
+            places = geometry.halo(core, neighbours, threads)
             rows = rows_in_bands(places, edges) | rows
         points = geometry.points[core]
         tiles.append(Tile(core, places, rows, points.min(axis=0), points.max(axis=0)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +31,13 @@ class Geometry:
     """On the sphere, points are in km from its centre and distances are chords.
 
     Chords keep every taper positive semidefinite, and know nothing of poles or the date line.
+    If there is a ``core``, the other places are there only to be its neighbours.
     """
 
     points: Floats
     periods: Floats
     on_sphere: bool = False
-    _neighbours: dict[int, tuple[Integers, Floats]] = field(default_factory=dict, repr=False)
+    core: slice | None = None
 
     @classmethod
     def spherical(cls, latitude: Floats, longitude: Floats) -> Geometry:
@@ -58,7 +59,9 @@ class Geometry:
     def stretched(self, factors: Floats) -> Geometry:
         if (factors == 1).all():
             return self
-        return Geometry(self.points, self.periods * factors).at(self.points * factors)
+        return replace(
+            Geometry(self.points, self.periods * factors).at(self.points * factors), core=self.core
+        )
 
     def offsets(self, start: Floats, end: Floats) -> Floats:
         """Vectors between points, the short way round."""
@@ -107,17 +110,24 @@ class Geometry:
         too, so that no direction is favoured.
         """
         if count not in self._neighbours:
-            distances, places = self.tree.query(self.points, k=count + 2)
+            core = self.core or slice(None)
+            distances, places = self.tree.query(self.points[core], k=count + 2)
             reach = distances[:, -1:] * (1 - _TIE) - _TIE * self.on_sphere
-            kept = (distances < reach) & (places != np.arange(len(self))[:, None])
+            kept = (distances < reach) & (places != np.arange(len(self))[core, None])
             nearness = 1 - ratio(np.where(kept, distances, 0), reach) ** 2
-            self._neighbours[count] = np.where(kept, places, -1)[:, :-1], (nearness * kept)[:, :-1]
+            found = np.full((len(self), count + 1), -1), np.zeros((len(self), count + 1))
+            found[0][core], found[1][core] = np.where(kept, places, -1)[:, :-1], (nearness * kept)[:, :-1]
+            self._neighbours[count] = found
         return self._neighbours[count]
 
-    def halo(self, core: slice, count: int) -> Integers:
+    @cached_property
+    def _neighbours(self) -> dict[int, tuple[Integers, Floats]]:
+        return {}
+
+    def halo(self, core: slice, count: int, threads: int) -> Integers:
         """The places that ``neighbours(count)`` needs to be right for ``core``, the core among them."""
         needed = np.zeros(len(self) + 1, bool)
-        needed[self.tree.query(self.points[core], k=count + 2, workers=-1)[1]] = True
+        needed[self.tree.query(self.points[core], k=count + 2, workers=threads)[1]] = True
         needed[core] = True
         return np.flatnonzero(needed[:-1])
 

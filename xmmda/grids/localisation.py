@@ -70,6 +70,11 @@ class Localisation:
         return 2 * float(self.half_widths.max())
 
     @cached_property
+    def layers_are_alike(self) -> bool:
+        """Whether every layer of a place weighs the observations in the same way."""
+        return bool((self.layer_taper == 1).all() and (self.half_widths == self.half_widths[:, :1]).all())
+
+    @cached_property
     def is_off(self) -> bool:
         everywhere = np.isinf(self.half_widths).all() or len(self.geometry) == 1
         return bool(everywhere and (self.layer_taper == 1).all())

@@ -75,12 +75,7 @@ def local_analyses(
     analysis = anomalies.copy()
     basis = np.empty((_MOST_STEPS + 1, np.diff(blocks.place_starts).max(), n_members))
     for block in range(len(blocks.place_starts) - 1):
-        places = blocks.places[blocks.place_starts[block] : blocks.place_starts[block + 1]]
-        near = blocks.observations[blocks.observation_starts[block] : blocks.observation_starts[block + 1]]
-        distances = np.empty((len(near), len(places)))
-        for j in range(len(near)):
-            for b in range(len(places)):
-                distances[j, b] = distance(state.points, places[b], observed.points, near[j], periods)
+        places, near, distances = _block(blocks, block, state, observed, periods)
         for layer in range(n_layers):
             widths = state.half_widths[:, layer][places]
             used, weights = _tapers(distances, widths, near, observed.half_widths, layer_taper[:, layer])
@@ -93,6 +88,52 @@ def local_analyses(
                     for k in range(n_members):
                         analysis[places[b], layer, k] = new[b, k]
     return increments, analysis
+
+
+@compiled
+def column_analyses(
+    anomalies: Floats,
+    state: Sites,
+    seen: Floats,
+    departures: Floats,
+    observed: Sites,
+    layer_taper: Floats,
+    periods: Floats,
+    blocks: Blocks,
+) -> tuple[Floats, Floats]:
+    """The same as ``local_analyses`` where all layers have the same tapers: one transform for each place."""
+    increments, analysis = np.zeros(anomalies.shape[:2]), anomalies.copy()
+    for block in range(len(blocks.place_starts) - 1):
+        places, near, distances = _block(blocks, block, state, observed, periods)
+        widths = state.half_widths[:, 0][places]
+        used, weights = _tapers(distances, widths, near, observed.half_widths, layer_taper[:, 0])
+        for b, place in enumerate(places):
+            reaching = np.flatnonzero(weights[:, b])
+            if len(reaching):
+                rows = used[reaching]
+                shift, transform = _tapered_transform(seen[rows], departures[rows], weights[:, b][reaching])
+                increments[place], analysis[place] = anomalies[place] @ shift, anomalies[place] @ transform
+    return increments, analysis
+
+
+@compiled
+def _tapered_transform(seen: Floats, departures: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    root = np.sqrt(weights)
+    return exact_transform(seen * root.reshape(-1, 1), departures * root)
+
+
+@compiled
+def _block(
+    blocks: Blocks, block: int, state: Sites, observed: Sites, periods: Floats
+) -> tuple[Integers, Integers, Floats]:
+    """A block's places, the observations near it, and the distances (observation, place) between them."""
+    places = blocks.places[blocks.place_starts[block] : blocks.place_starts[block + 1]]
+    near = blocks.observations[blocks.observation_starts[block] : blocks.observation_starts[block + 1]]
+    distances = np.empty((len(near), len(places)))
+    for j in range(len(near)):
+        for b in range(len(places)):
+            distances[j, b] = distance(state.points, places[b], observed.points, near[j], periods)
+    return places, near, distances
 
 
 @compiled
@@ -131,8 +172,7 @@ def _analyse(
     work = np.empty((2, _MOST_STEPS, len(_SHIFTS)))
     for b in range(rows):
         if steps[b] > _MOST_STEPS:
-            root = np.sqrt(weights[:, b])
-            mean_weights, transform = exact_transform(seen * root.reshape(-1, 1), departures * root)
+            mean_weights, transform = _tapered_transform(seen, departures, weights[:, b].copy())
             shift[b], new[b] = x[b] @ mean_weights, transform @ x[b]
             continue
         solutions = _shifted_solutions(diagonal[b], off_diagonal[b], steps[b], work)
