@@ -51,20 +51,40 @@ def write_case(folder, rows, observations, times=1):
 
 
 def run_job(folder, kind, radius, workers=1):
-    """The seconds of the job, from opening to the closed output, and the process's peak memory in GiB."""
+    """The seconds of the job, from opening to the closed output, and the process's peak memory in GiB.
+
+    The kinds are ``copy``, ``fit``, ``backtest``, and assimilating: by ``default``, as in the ``paper``, with
+    the errors ``learned`` by the last fit, or with three of the models on coarser ``grids``.
+    """
     command = [sys.executable, "-m", "benchmarks.globe", str(folder), kind, str(radius), str(workers)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def _job(folder, kind, radius, part=None):
-    forecast = xmmda.open_ensembles([folder / f"{name}.nc" for name in MODELS]).isel(part)
+    forecast = xmmda.open_ensembles([folder / f"{name}.nc" for name in MODELS])
+    obs, chosen = xmmda.open_observations(folder / "obs.nc", error=OBS_ERROR), xmmda.Filter(radius=radius)
+    if kind == "grids":
+        forecast = xmmda.ensembles(
+            {
+                name: forecast.sel(model=name, drop=True).isel(part).thin(lat=step, lon=step)
+                for name, step in zip(MODELS, (1, 2, 2, 4), strict=True)
+            }
+        )
+    else:
+        forecast = forecast.isel(part)
+
     if kind == "copy":
         result = xr.concat([forecast.sel(model=name, drop=True) for name in MODELS], "member")
         result = result.assign_coords(member=np.arange(result.sizes["member"]))
+    elif kind in ("fit", "backtest"):
+        result = getattr(chosen, kind)(forecast, obs)
+    elif kind == "learned":
+        errors = chosen.fit(forecast, obs) if part else xr.open_dataset(folder / "fit.nc")
+        result = chosen.assimilate(forecast.isel(time=[-1]), obs, errors=errors)
     else:
-        chosen = (xmmda.Filter.paper if kind == "paper" else xmmda.Filter)(radius=radius, solver="local")
-        result = chosen.assimilate(forecast, xmmda.open_observations(folder / "obs.nc", error=OBS_ERROR))
-    result.mmda.to_netcdf(folder / "out.nc")
+        chosen = xmmda.Filter.paper(radius=radius) if kind == "paper" else chosen
+        result = chosen.assimilate(forecast, obs)
+    result.mmda.to_netcdf(folder / ("fit.nc" if kind == "fit" and not part else "out.nc"))
 
 
 def _peak_gib():
@@ -78,5 +98,5 @@ if __name__ == "__main__":
     arguments = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
     with dask.config.set(scheduler="threads", num_workers=int(sys.argv[4])):
         # A few rows first, so that imports and the loading of compiled kernels are not timed.
-        _job(*arguments, {"time": [0], "lat": slice(40, 48)})
+        _job(*arguments, {"time": slice(2), "lat": slice(40, 48)})
         print(json.dumps([timed(lambda: _job(*arguments))[0], _peak_gib()]))

@@ -45,7 +45,7 @@ def main():
         copy, _ = globe.run_job(folder, "copy", HALF_WIDTH)
         print(f"DAPPER: {peer * 1e6:.0f} µs a point, with {local:.0f} observations near each")
         print(f"reading and writing alone: {copy:.1f} s")
-        for kind in ("default", "paper"):
+        for kind in ("default", "paper", "grids"):
             seconds, memory = globe.run_job(folder, kind, HALF_WIDTH)
             print(
                 f"{kind}: {seconds:.1f} s, {seconds / points * 1e6:.1f} µs a point, "

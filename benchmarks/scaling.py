@@ -13,17 +13,22 @@ def main():
         large = write_case(Path(scratch, "large"), 721, 100_000)
         # The radius grows with the cells, so that each point has as many observations near it.
         small, radius = write_case(Path(scratch, "small"), 229, 10_000), 200 * np.sqrt(10)
-        long = write_case(Path(scratch, "long"), 229, 10_000, times=10)
-        # The small job is timed on both sides of the large one, since the machine's speed drifts.
-        before, one, after = (
-            run_job(folder, "default", r)[0] for folder, r in [(small, radius), (large, 200), (small, radius)]
-        )
-        base = (before + after) / 2
+        # The machine's speed drifts, so the jobs run in one order and back, and their times are averaged.
+        jobs = [(small, radius, 1), (large, 200, 1), (large, 200, 2)]
+        runs = np.array([run_job(folder, "default", *rest) for folder, *rest in jobs + jobs[::-1]])
+        (base, _), (one, _), (two, memory) = (runs[:3] + runs[:2:-1]) / 2
         print(f"ten times the points and observations: {base:.1f} s to {one:.1f} s, {one / base:.1f} times")
-        two = min(run_job(large, "default", 200, workers=2)[0] for _ in range(2))
-        print(f"two workers, best of two: {two:.1f} s, {one / two:.2f} times as fast as one", flush=True)
-        few, many = (run_job(folder, "default", radius, workers=2)[1] for folder in (small, long))
-        print(f"ten times the forecast times: {few:.2f} GiB to {many:.2f} GiB, {many / few:.2f} times")
+        print(f"two workers: {two:.1f} s, {one / two:.2f} times as fast as one", flush=True)
+
+        few = run_job(small, "default", radius, workers=2)[1]
+        for rows, observations, r, once in [(229, 10_000, radius, few), (721, 100_000, 200, memory)]:
+            long = write_case(Path(scratch, "long"), rows, observations, times=10)
+            many = run_job(long, "default", r, workers=2)[1]
+            print(
+                f"ten times the forecast times, {rows * (2 * rows - 2):,} points: "
+                f"{once:.2f} GiB to {many:.2f} GiB, {many / once:.2f} times",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
