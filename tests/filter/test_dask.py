@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -79,3 +80,41 @@ def test_reading_keeps_pace_with_learning(rng, monkeypatch, small_tiles, operati
         getattr(Filter(radius=2000, solver="local"), operation)(lazy, obs).compute()
     assert len(ahead) >= 7
     assert max(ahead) == 0
+
+
+@pytest.fixture
+def gridded(rng, monkeypatch):
+    """Forecasts, and observations on their grid that count as too many to load."""
+    monkeypatch.setattr("xmmda.filtering.series._LAZY_POINTS", 0)
+    monkeypatch.setattr("xmmda.filtering.series._LAZY_VALUES", 0)
+    forecast, obs = history(rng, times=8)
+    obs[2, 1], obs[3, 2] = np.nan, 1e30
+    return forecast, obs
+
+
+@pytest.mark.parametrize("operation", ["assimilate", "backtest", "fit", "innovations"])
+@pytest.mark.parametrize("error_dims", [(), ("site",), ("time", "site")])
+def test_lazy_observations_give_the_same_numbers(gridded, operation, error_dims):
+    forecast, obs = gridded
+    obs = obs.isel(time=[5, 4, 3, 2, 1, 0, 6, 7])
+    error = (0.5 + abs(obs - 10) / 10).where(obs < 13).max(set(obs.dims) - set(error_dims))
+    error = error if error_dims else float(error)
+    expected = getattr(Filter(obs_error=error), operation)(forecast, obs)
+    lazy = getattr(Filter(obs_error=error.chunk() if error_dims else error), operation)
+    for given_forecast in (forecast, forecast.chunk(time=3)):
+        xr.testing.assert_allclose(lazy(given_forecast, obs.chunk(time=3, site=4)), expected)
+
+
+def test_lazy_observations_are_read_only_at_the_times_needed(gridded):
+    forecast, obs = gridded
+    read = set()
+
+    def note(block, block_id=None):
+        read.add(block_id[0])
+        return block
+
+    lazy = obs.copy(data=obs.chunk(time=1).data.map_blocks(note, meta=obs.data[:0]))
+    analysis = forecast.chunk(time=1).mmda.assimilate(lazy, obs_error=0.5, radius=2)
+    assert not read
+    analysis[5].compute()
+    assert read == {5}

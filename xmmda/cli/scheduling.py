@@ -29,7 +29,9 @@ def scheduling(address: str | None, workers: int | None, processes: bool) -> Ite
     with ExitStack() as stack:
         client = _connect(address or stack.enter_context(_local_cluster(workers)))
         stack.enter_context(client)
-        stack.enter_context(dask.config.set(scheduler=client))
+        # The grid and the observations travel in the graph, once, and a user can do nothing about that.
+        quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}
+        stack.enter_context(dask.config.set(quiet, scheduler=client))
         # The tally of observations is made where the last chunk is.
         client.run(_log_tallies)
         client.forward_logging("xmmda")

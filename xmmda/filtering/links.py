@@ -133,10 +133,10 @@ class GridLink:
     def window(self, places: Integers, *, extend: bool) -> Window:
         """The part of the link that lifts the model, and perhaps extends it, onto some sorted places."""
         layers, beyond = self.shape[1], np.isin(self.margin, places) & extend
-        reference = np.union1d(places, self.edge[beyond])
+        reference = _distinct(places, self.edge[beyond])
         own = _read_by(self.up, reference, layers, self.own_layers)
         for remaining in reversed(range(_PASSES * self.is_coarser)):
-            reference = np.union1d(reference, _read_by(self.down, own, self.own_layers, layers))
+            reference = _distinct(reference, _read_by(self.down, own, self.own_layers, layers))
             own = _read_by(self.up, reference, layers, self.own_layers) if remaining else own
         here, there = _elements(reference, layers), _elements(own, self.own_layers)
         part = replace(
@@ -177,7 +177,12 @@ def _elements(places: Integers, layers: int) -> Integers:
 
 def _read_by(matrix: sparse.csr_array, places: Integers, layers: int, source_layers: int) -> Integers:
     """The places of a map's source that some places of its target depend on."""
-    return np.unique(matrix[_elements(places, layers)].indices // source_layers).astype(int)
+    return _distinct(matrix[_elements(places, layers)].indices // source_layers)
+
+
+def _distinct(*places: Integers) -> Integers:
+    """Sorted; many times faster than ``np.unique``."""
+    return np.flatnonzero(np.bincount(np.concatenate(places)))
 
 
 @dataclass(frozen=True, eq=False)

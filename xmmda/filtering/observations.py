@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class Observations:
 
     def require_errors(self) -> None:
         for series in self.series:
-            if self.covariance is None and np.isnan(series.errors).all():
+            if self.covariance is None and not series.has_errors:
                 raise InputError(
                     f"the observations of {series.name!r} have no error; give its standard deviation as "
                     "obs_error= (--obs-error), or as their 'standard_error' attribute"
@@ -97,9 +98,15 @@ class Observations:
     def has_any(self, forecast: int) -> bool:
         return any(match[forecast] >= 0 for match in self.matches)
 
-    def at(self, forecast: int) -> Observed:
-        """The observations that verify one forecast. Those without an error are exact."""
-        parts = [series.at(match[forecast]) for series, match in zip(self.series, self.matches, strict=True)]
+    def at(self, forecast: int, blocks: Sequence[Sequence[Floats]] = ()) -> Observed:
+        """The observations that verify one forecast. Those without an error are exact.
+
+        ``blocks`` are what has been read already of each series.
+        """
+        parts = [
+            series.at(match[forecast], read)
+            for series, match, read in zip(self.series, self.matches, blocks or repeat(()), strict=False)
+        ]
         rows = np.concatenate([start + part[0] for start, part in zip(self.starts, parts, strict=False)])
         values, errors = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
         covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]

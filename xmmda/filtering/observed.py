@@ -139,8 +139,8 @@ def seen_in(glimpses: Sequence[Glimpse], rows: Integers) -> Ensemble:
     """H of the forecast for some sorted rows, from the glimpses of all the tiles that they touch."""
     sums = np.zeros((len(rows), glimpses[0].sums.shape[1]))
     for glimpse in glimpses:
-        _, here, there = np.intersect1d(rows, glimpse.rows, assume_unique=True, return_indices=True)
-        sums[here] += glimpse.sums[there]
+        wanted = np.isin(glimpse.rows, rows)
+        sums[np.searchsorted(rows, glimpse.rows[wanted])] += glimpse.sums[wanted]
     return _seen(sums)
 
 

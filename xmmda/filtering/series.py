@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy import sparse
@@ -20,37 +23,58 @@ from xmmda.kernels.threads import cached_property
 from xmmda.regridding import grid_matrix
 
 _FILL_VALUE_SIZE = 1e20
+# With fewer points, reading one time would cost more than using it. With fewer values, it would save little.
+_LAZY_POINTS, _LAZY_VALUES = 10_000, 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """One observed variable. ``values`` and ``errors`` are (time, point).
 
-    In a table, which has one time, ``row_time`` says which of ``times`` each point belongs to.
+    In a table, which has one time, ``row_time`` says which of ``times`` each point belongs to. A long record
+    of large fields stays in Dask, as it came, and is read one time at a time.
     """
 
     name: Hashable
     template: xr.DataArray
     times: np.ndarray | None
     row_time: Integers | None
-    values: Floats
-    errors: Floats
+    values: Any
+    errors: Any
     operator: sparse.csr_array
 
-    def at(self, time: int) -> tuple[Integers, Floats, Floats]:
-        """The points observed at one of ``times``, their values and their errors."""
+    @property
+    def lazy_arrays(self) -> list[da.Array]:
+        return [array for array in (self.values, self.errors) if isinstance(array, da.Array)]
+
+    def at(self, time: int, blocks: Sequence[Floats] = ()) -> tuple[Integers, Floats, Floats]:
+        """The points observed at one of ``times``, their values and their errors.
+
+        ``blocks`` are that time's of ``lazy_arrays``, if they have been read already.
+        """
         if time < 0:
             return np.zeros(0, int), np.zeros(0), np.zeros(0)
+        if lazy := self.lazy_arrays:
+            read = iter(blocks or dask.compute(*(array[time] for array in lazy)))
+            values, errors = (
+                np.ravel(next(read) if isinstance(array, da.Array) else array[time])
+                for array in (self.values, self.errors)
+            )
+            return np.arange(len(values)), _usable(self.name, values, errors, self.has_errors), errors
         if self.row_time is None:
             return np.arange(self.values.shape[1]), self.values[time], self.errors[time]
         order, starts = self._rows_by_time
         points = order[starts[time] : starts[time + 1]]
         return points, self.values[0, points], self.errors[0, points]
 
+    @cached_property
+    def has_errors(self) -> bool:
+        return isinstance(self.errors, da.Array) or not np.isnan(np.fmax.reduce(self.errors, None))
+
     @property
     def most(self) -> int:
         return (
-            self.values.shape[1]
+            self.template.size
             if self.row_time is None
             else int(np.diff(self._rows_by_time[1]).max(initial=0))
         )
@@ -64,10 +88,6 @@ class Series:
 
 
 def series_of(dataset: xr.Dataset, labels: Labels, options: Options) -> list[Series]:
-    size = sum(dataset[name].size for name in files.observed_variables(dataset))
-    limits.check_limit(
-        "the number of observed values", size, limits.OBSERVED_VALUES, "work through the times in parts"
-    )
     dataset = _with_errors(dataset, options.obs_error)
     fields = {field.name: field for field in labels.space.fields}
     if options.obs_operator is None:
@@ -133,28 +153,52 @@ def _with_error(dataset: xr.Dataset, name: Hashable, error: float | xr.DataArray
     return dataset.assign({name: data, ancillary: (error.dims, error.data)})
 
 
+def _one_time_a_block(array: Any) -> Any:
+    return array.rechunk((1, -1), method="tasks") if isinstance(array, da.Array) else array
+
+
+def _usable(name: Hashable, values: Floats, errors: Floats, has_errors: bool) -> Floats:
+    """NaN for fill values, and for those whose error is missing."""
+    values = np.where(np.abs(values) < _FILL_VALUE_SIZE, values.astype(float), np.nan)
+    if has_errors:
+        if (errors[np.isfinite(values)] < 0).any():
+            raise InputError(f"the observations of {name!r} have a negative error; give a standard deviation")
+        values[~np.isfinite(errors)] = np.nan
+    return values
+
+
 def _flattened(
     data: xr.DataArray, error: xr.DataArray | None
-) -> tuple[xr.DataArray, np.ndarray | None, Integers | None, Floats, Floats]:
+) -> tuple[xr.DataArray, np.ndarray | None, Integers | None, Any, Any]:
     timed = [dim for dim in FORECAST_DIMS if dim in data.dims]
     data = data.transpose(*timed, ...)
     template = data.isel(dict.fromkeys(timed, 0), drop=True)
     template = template.copy(deep=False, data=np.broadcast_to(0.0, template.shape)).compute()
-    raw = data.values.reshape(-1, template.size)
-    values = np.where(np.abs(raw) < _FILL_VALUE_SIZE, raw.astype(float), np.nan)
-    errors = np.broadcast_to(np.nan, values.shape)
-    if error is not None:
-        errors = error.variable.set_dims(dict(data.sizes)).transpose(*data.dims).values.reshape(values.shape)
-        if (errors[np.isfinite(values)] < 0).any():
-            raise InputError(
-                f"the observations of {data.name!r} have a negative error; give a standard deviation"
-            )
-        values[~np.isfinite(errors)] = np.nan
-
     stamps = files.valid_times(data)
+    is_table = stamps is not None and not set(stamps.dims) <= set(timed)
+    is_large = template.size >= _LAZY_POINTS and data.size >= _LAZY_VALUES and data.size > template.size
+    lazy = data.chunks is not None and is_large and not is_table
+    if not lazy:
+        remedy = "pass them in Dask chunks, or work through the times in parts"
+        limits.check_limit(
+            "the number of observed values in memory", data.size, limits.OBSERVED_VALUES, remedy
+        )
+
+    def by_time(variable: xr.Variable) -> Any:
+        variable = variable if lazy and set(timed) & set(variable.dims) else variable.compute()
+        array = variable.set_dims(dict(data.sizes)).transpose(*data.dims).data
+        return _one_time_a_block(array.reshape(-1, template.size))
+
+    values, errors = (
+        by_time(data.variable),
+        by_time(xr.Variable((), np.nan) if error is None else error.variable),
+    )
+    if not lazy:
+        values = _usable(data.name, values, errors, error is not None)
+
     if stamps is None:
         return template, None, None, values, errors
-    if set(stamps.dims) <= set(timed):
+    if not is_table:
         flat = (
             stamps.variable.set_dims({dim: data.sizes[dim] for dim in timed}).transpose(*timed).values.ravel()
         )
@@ -163,11 +207,9 @@ def _flattened(
             raise InputError(
                 f"the observations of {data.name!r} repeat a time; keep one of each, or pass a table"
             )
-        return (
-            (template, times, None, values, errors)
-            if np.array_equal(times, flat)
-            else (template, times, None, values[first], errors[first])
-        )
+        if np.array_equal(times, flat):
+            return template, times, None, values, errors
+        return template, times, None, _one_time_a_block(values[first]), _one_time_a_block(errors[first])
     flat = stamps.variable.set_dims(dict(template.sizes)).transpose(*template.dims).values.ravel()
     known = np.asarray(xr.Variable("row", flat).notnull())
     row_time = np.full(len(flat), -1)

@@ -41,18 +41,25 @@ class Sweep(ABC):
             for array, own in zip(job.forecasts.arrays, edges, strict=True)
         ]
         lazy = [array for array in self._arrays if isinstance(array, da.Array)]
-        self.graph = Graph(lazy) if lazy or len(self.edges) > 2 else None
+        series = job.observations.series if job.observations else []
+        inputs = lazy + [array for each in series for array in each.lazy_arrays]
+        self.graph = Graph(inputs, paced=learning) if lazy or len(self.edges) > 2 else None
         self.call: Call = self.graph or now
-        self._latest_lesson: Any = None
+        self._latest_tallies: dict[int, Any] = {}
         self.share(job.plan, job.observations)
 
     def __iter__(self) -> Iterator[tuple[int, Errors]]:
         """Each forecast, with the errors of its lead."""
         return enumerate(self.errors[lead] for lead in self.job.forecasts.lead_index)
 
-    @abstractmethod
     def forecast(self, i: int, errors: Any) -> Any:
         """The combination, in the form that the other methods take."""
+        if self.graph:
+            self.graph.after = self._latest_tallies.get(self.job.forecasts.lead_index[i])
+        return self._forecast(i, errors)
+
+    @abstractmethod
+    def _forecast(self, i: int, errors: Any) -> Any: ...
 
     @abstractmethod
     def members(self, i: int, forecast: Any) -> list[Any]: ...
@@ -73,11 +80,19 @@ class Sweep(ABC):
     def learn(self, i: int, forecast: Any, errors: Any) -> tuple[Any, Any]:
         """The errors after this forecast's observations, and the tally of those."""
         lesson = self._verified(errors, forecast, self.observed(i))
-        self._latest_lesson = self.call(_tally, lesson)
-        return self.call(getitem, lesson, 0), self._latest_lesson
+        tally = self._latest_tallies[self.job.forecasts.lead_index[i]] = self.call(_tally, lesson)
+        return self.call(getitem, lesson, 0), tally
 
     def observed(self, i: int) -> Any:
-        return self.call(Observations.at, self.job.observations, i)
+        observations = self.job.observations
+        assert observations is not None
+        if self.graph is None:
+            return observations.at(i)
+        blocks = [
+            [self.graph.block(array, (int(match[i]), 0)) for array in series.lazy_arrays if match[i] >= 0]
+            for series, match in zip(observations.series, observations.matches, strict=True)
+        ]
+        return self.call(Observations.at, observations, i, blocks)
 
     def share(self, *objects: object) -> None:
         if self.graph:
@@ -102,11 +117,7 @@ class Sweep(ABC):
         if not isinstance(array, da.Array):
             return array[position][slice(*self._edges[model][band : band + 2])]
         assert self.graph is not None
-        if self._learning:
-            block = self.graph.paced_block(array, (*position, band, 0, 0), self._latest_lesson)
-        else:
-            block = self.graph.block(array, (*position, band, 0, 0))
-        return self.call(getitem, block, (0,) * len(position))
+        return self.call(getitem, self.graph.block(array, (*position, band, 0, 0)), (0,) * len(position))
 
 
 class WholeSweep(Sweep):
@@ -118,7 +129,7 @@ class WholeSweep(Sweep):
         super().__init__(job, errors, edges, learning=learning)
         self.share(job.step, *errors)
 
-    def forecast(self, i: int, errors: Any) -> Any:
+    def _forecast(self, i: int, errors: Any) -> Any:
         members = [self._band(i, m, 0) for m in range(len(self._arrays))]
         return self.job.step.forecast(members, errors, self.moments[i], self.call)
 

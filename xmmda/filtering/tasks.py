@@ -27,7 +27,7 @@ def now(function: Callable[..., Any], /, *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+def _run(_after: object, function: Callable[..., Any], *arguments: Any) -> Any:
     with single_threaded_blas():
         return function(*arguments)
 
@@ -37,17 +37,22 @@ def _run_copy(key: Any, task: Any, needs: Sequence[Any], values: Sequence[Any], 
 
 
 class Graph:
-    """Records calls as tasks. Unlike ``dask.delayed``, it takes time linear in their number."""
+    """Records calls as tasks. Unlike ``dask.delayed``, it takes time linear in their number.
 
-    def __init__(self, inputs: Sequence[Any]) -> None:
-        self._token, self._inputs = uuid.uuid4().hex, inputs
+    While a chain of tasks goes from time to time, idle workers would read all of the input. So in a
+    ``paced`` graph each task, and whatever it is the first to need of the inputs, waits for ``after``.
+    """
+
+    def __init__(self, inputs: Sequence[Any], *, paced: bool) -> None:
+        self.after: TaskRef | None = None
+        self._token, self._inputs, self._paced = uuid.uuid4().hex, inputs, paced
         self._tasks: dict[Any, Any] = {}
         self._shared: dict[int, TaskRef] = {}
         self._copies: dict[Any, TaskRef] = {}
 
     def __call__(self, function: Callable[..., Any], /, *arguments: Any) -> TaskRef:
         key = self._key(function.__name__.strip("_"))
-        self._tasks[key] = Task(key, _run, function, *map(self._argument, arguments))
+        self._tasks[key] = Task(key, _run, self.after, function, *map(self._argument, arguments))
         return TaskRef(key)
 
     def share(self, *objects: object) -> None:
@@ -59,22 +64,17 @@ class Graph:
 
     def block(self, array: da.Array, position: tuple[int, ...]) -> TaskRef:
         """A block of one of the inputs."""
-        return TaskRef((array.name, *position))
-
-    def paced_block(self, array: da.Array, position: tuple[int, ...], after: object) -> TaskRef:
-        """The same, but nothing new is read for it until the task ``after`` is done.
-
-        While a chain of tasks goes from time to time, idle workers would otherwise read all of the input.
-        """
-        if not self._input_tasks:
-            return self.block(array, position)
+        if not (self._paced and self._input_tasks):
+            return TaskRef((array.name, *position))
         pending: list[Any] = []
         wanted = self._copy((array.name, *position), pending)
         while pending:
             key = pending.pop()
             needs, copy = self._needs(key), self._copies[key].key
             run = partial(_run_copy, key, self._input_tasks[key], needs)
-            self._tasks[copy] = Task(copy, run, List(*(self._copy(need, pending) for need in needs)), after)
+            self._tasks[copy] = Task(
+                copy, run, List(*(self._copy(need, pending) for need in needs)), self.after
+            )
         return wanted
 
     def array(

@@ -61,7 +61,7 @@ class TiledSweep(Sweep):
         self._near: dict[tuple[float, ...], list[list[int]]] = {}
         self.share(*self._tiles, *(band for bands in self._band_errors.values() for band in bands))
 
-    def forecast(self, i: int, errors: Any) -> list[Any]:
+    def _forecast(self, i: int, errors: Any) -> list[Any]:
         return self._combined(i, errors, partial(tile_tasks.piece, teaching=self._learning))
 
     def members(self, i: int, forecast: list[Any]) -> list[Any]:

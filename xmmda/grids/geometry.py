@@ -48,6 +48,10 @@ class Geometry:
     def __len__(self) -> int:
         return len(self.points)
 
+    def __getstate__(self) -> dict[str, object]:
+        """The tables for searching are larger than the points, and workers seldom need them."""
+        return {name: value for name, value in vars(self).items() if name not in ("tree", "_neighbours")}
+
     def at(self, points: Floats) -> Geometry:
         """Other points in the same space."""
         for axis in np.flatnonzero(self.periods):
