@@ -33,6 +33,23 @@ def main():
     print(f"{local:.0f} observations near each point")
     print(f"xmmda {ours:.3f} s, DAPPER {theirs:.2f} s: {theirs / ours:.1f} times as fast")
     print(f"largest difference {np.abs(analysis.values.reshape(40, -1) - expected).max():.1e}")
+    _columns(rng)
+
+
+def _columns(rng, levels=100, side=32, stations=800):
+    """A very wide vertical taper changes next to nothing, but forces an analysis for each value."""
+    fields = gaussian_filter(rng.normal(size=(40, levels, side, side)), 3, axes=(2, 3), mode="wrap")
+    coords = {"level": np.arange(levels)} | {dim: (dim, np.arange(side), {"modulo": side}) for dim in "yx"}
+    forecast = xr.DataArray(fields / fields.std(), coords, ("member", "level", "y", "x"))
+    places = {dim: ("station", rng.integers(forecast.sizes[dim], size=stations)) for dim in coords}
+    obs = xr.DataArray(rng.normal(size=stations), places, "station")
+
+    def seconds(radius):
+        paper = xmmda.Filter.paper(solver="local", inflation=1.0, radius=radius, obs_error=1.0)
+        return timed(lambda: paper.assimilate(forecast, obs), repeats=3)[0]
+
+    by_column, by_value = seconds(3), seconds({"horizontal": 3, "level": 1e5})
+    print(f"{levels} levels: one transform for each column is {by_value / by_column:.1f} times as fast")
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ class Graph:
     def share(self, *objects: object) -> None:
         """Hold large objects once, so that they travel to each worker once and not with each task."""
         for shared in objects:
-            if shared is not None and not isinstance(shared, TaskRef) and id(shared) not in self._shared:
+            if shared is not None and id(shared) not in self._shared:
                 key = self._key(type(shared).__name__.lower())
                 self._tasks[key], self._shared[id(shared)] = DataNode(key, shared), TaskRef(key)
 
@@ -72,9 +72,8 @@ class Graph:
             key = pending.pop()
             needs, copy = self._needs(key), self._copies[key].key
             run = partial(_run_copy, key, self._input_tasks[key], needs)
-            self._tasks[copy] = Task(
-                copy, run, List(*(self._copy(need, pending) for need in needs)), self.after
-            )
+            values = List(*(self._copy(need, pending) for need in needs))
+            self._tasks[copy] = Task(copy, run, values, self.after)
         return wanted
 
     def array(
@@ -90,9 +89,8 @@ class Graph:
     def compute(self, results: list[Any]) -> list[Any]:
         """The values of a list, or of nested lists, of tasks."""
         name = f"mmda-{uuid.uuid4().hex}"
-        return list(
-            Delayed(name, self._with(name, {name: Task(name, list, self._argument(results))})).compute()
-        )
+        graph = self._with(name, {name: Task(name, list, self._argument(results))})
+        return list(Delayed(name, graph).compute())
 
     @cached_property
     def _input_tasks(self) -> dict[Any, Any]:

@@ -91,7 +91,7 @@ class TiledSweep(Sweep):
                 tile_tasks.compare_tile,
                 *(self._plan, tile, observed, *([glimpses[j] for j in near] for glimpses in both)),
             )
-            for tile, near in zip(self._tiles, self._within(2 * self._footprint), strict=True)
+            for tile, near in zip(self._tiles, self._touching, strict=True)
         ]
         return self.call(tile_tasks.join_comparisons, parts)
 
@@ -139,10 +139,13 @@ class TiledSweep(Sweep):
     def _glimpses(self, forecast: list[Any], observed: Any, inflated: bool) -> list[Any]:
         return [
             self.call(tile_tasks.glimpse, observed, piece, self._cores(near), tile.core.start, inflated)
-            for tile, piece, near in zip(
-                self._tiles, forecast, self._within(2 * self._footprint), strict=True
-            )
+            for tile, piece, near in zip(self._tiles, forecast, self._touching, strict=True)
         ]
+
+    @property
+    def _touching(self) -> list[list[int]]:
+        """For each tile, those that one observation's H may span together with it."""
+        return self._within(2 * self._footprint)
 
     @property
     def _footprint(self) -> float:
