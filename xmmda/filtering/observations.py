@@ -108,7 +108,8 @@ class Observations:
             for series, match, read in zip(self.series, self.matches, blocks or repeat(()), strict=False)
         ]
         rows = np.concatenate([start + part[0] for start, part in zip(self.starts, parts, strict=False)])
-        values, errors = (np.concatenate([part[i] for part in parts]) for i in (1, 2))
+        values = np.concatenate([part[1] for part in parts])
+        errors = np.concatenate([part[2] for part in parts])
         covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
         noise = np.fmax(errors, 0) ** 2 if covariance is None else covariance.diagonal()
         status = np.where(np.isnan(values), Status.missing.value, self._placement[rows])

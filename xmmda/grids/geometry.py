@@ -101,7 +101,7 @@ class Geometry:
     def lags(self) -> Floats:
         """Distances from the spacing to the extent, in steps of √2."""
         steps = 1 + int(2 * np.log2(max(self.extent / self.spacing, 1)))
-        return self.spacing * 2 ** (np.arange(steps, dtype=float) / 2)
+        return np.asarray(self.spacing * 2 ** (np.arange(steps) / 2))
 
     @property
     def dimensions(self) -> int:

@@ -85,7 +85,7 @@ class Space:
     def elements(self, field: Field) -> Integers:
         """Where a field's values lie in the flat state, in the order of its template."""
         places, layers = (np.arange(part.start, part.stop) for part in (field.places, field.layers))
-        return (places[:, None] * self.shape[1] + layers).ravel()
+        return np.ravel(places[:, None] * self.shape[1] + layers)
 
     def is_same(self, other: Space) -> bool:
         return len(self.fields) == len(other.fields) and all(

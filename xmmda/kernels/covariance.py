@@ -44,7 +44,7 @@ def fit_full(excess: Floats, operator: Floats, current: Floats) -> Floats:
     if operator.shape[0] == operator.shape[1] and np.array_equal(operator, np.eye(len(operator))):
         return excess
     inverse = np.linalg.pinv(operator)
-    return current + inverse @ (excess - operator @ current @ operator.T) @ inverse.T
+    return np.asarray(current + inverse @ (excess - operator @ current @ operator.T) @ inverse.T)
 
 
 def fit_diagonal(excess: Floats, operator: Floats, current: Floats) -> Floats:

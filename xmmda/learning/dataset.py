@@ -92,7 +92,8 @@ def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str], *, learni
                 values if entry.name == "climate" else np.nan_to_num(values), float, order="C"
             )
     memory = _memory(data["memory"]) if learning and "memory" in data else {}
-    return Errors(**found | {"count": int(found.get("count", 0))}, memory=memory)
+    found["count"] = int(found.get("count", 0))
+    return Errors(**found, memory=memory)
 
 
 def _memory(sums: xr.DataArray) -> dict[str, Floats]:

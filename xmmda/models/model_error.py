@@ -76,7 +76,7 @@ class WithModelError:
         # Rounded, so that times which differ only by the way they were summed give the same draw.
         times = (np.round([float(start), float(end)], 9) + 0.0).view(np.uint64)
         noise = np.random.default_rng([self.seed, *times.tolist()]).standard_normal((draws, size))
-        return self._bias + (noise @ self._root if self._root.ndim == 2 else noise * self._root)
+        return np.asarray(self._bias + (noise @ self._root if self._root.ndim == 2 else noise * self._root))
 
 
 def spun_up_state(model: Model, seed: int) -> xr.DataArray:

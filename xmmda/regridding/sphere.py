@@ -149,7 +149,8 @@ def _seen_from(origin: np.ndarray, corners: np.ndarray) -> np.ndarray:
     across, origin_across = (v[..., 0] + 1j * v[..., 1] for v in (corners, origin[:, None]))
     east = np.angle(across * origin_across.conj())
     north = np.arcsin(corners[..., 2]) - np.arcsin(origin[:, 2:])
-    return np.where(np.abs(origin[:, 2:]) > _POLAR_HEIGHT, across - origin_across, east + 1j * north)
+    polar = np.abs(origin[:, 2:]) > _POLAR_HEIGHT
+    return np.asarray(np.where(polar, across - origin_across, east + 1j * north))
 
 
 def _shares_in_cell(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
