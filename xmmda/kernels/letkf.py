@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ellipj, ellipk
 
 from xmmda.kernels.arrays import Floats, Integers, compiled
-from xmmda.kernels.taper import distance, gaspari_cohn, taper
+from xmmda.kernels.taper import distances_between, gaspari_cohn, taper
 
 _TOLERANCE = 1e-7
 _MOST_STEPS = 60
@@ -129,11 +129,7 @@ def _block(
     """A block's places, the observations near it, and the distances (observation, place) between them."""
     places = blocks.places[blocks.place_starts[block] : blocks.place_starts[block + 1]]
     near = blocks.observations[blocks.observation_starts[block] : blocks.observation_starts[block + 1]]
-    distances = np.empty((len(near), len(places)))
-    for j in range(len(near)):
-        for b in range(len(places)):
-            distances[j, b] = distance(state.points, places[b], observed.points, near[j], periods)
-    return places, near, distances
+    return places, near, distances_between(observed.points[near], state.points[places], periods)
 
 
 @compiled

@@ -12,7 +12,7 @@ import numpy as np
 from xmmda.kernels.arrays import Floats, Integers, compiled
 from xmmda.kernels.cholesky import factorise, invert, substitute
 from xmmda.kernels.letkf import Sites
-from xmmda.kernels.taper import distance, taper
+from xmmda.kernels.taper import distances_between, taper
 
 # Of the models' summed variance: keeps singular covariances invertible and moves nothing else.
 _NUGGET = 1e-10
@@ -118,11 +118,12 @@ def _covariances(
     size: int,
     out: Floats,
 ) -> None:
+    points = state.points[places[:size]]
+    apart = distances_between(points, points, periods)
     for i in range(size):
         for j in range(i + 1):
             p, q, a, b = places[i], places[j], layers[i], layers[j]
-            apart = distance(state.points, p, state.points, q, periods)
-            rho = layer_taper[a, b] * taper(apart, state.half_widths[p, a], state.half_widths[q, b])
+            rho = layer_taper[a, b] * taper(apart[i, j], state.half_widths[p, a], state.half_widths[q, b])
             for m in range(len(starts) - 1):
                 total = 0.0
                 # Unsigned indices spare the check for negative ones, which would stop vectorisation.

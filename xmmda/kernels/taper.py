@@ -26,22 +26,25 @@ def taper(distance: float, width_a: float, width_b: float) -> float:
 
 
 @compiled
-def distance(a: Floats, i: int, b: Floats, j: int, periods: Floats) -> float:
-    """From ``a[i]`` to ``b[j]``, the short way round each axis that has a positive period."""
-    total = 0.0
+def distances_between(a: Floats, b: Floats, periods: Floats) -> Floats:
+    """From each point of ``a`` to each of ``b``, the short way round each axis that has a positive period."""
+    squares, by_axis = np.zeros((len(a), len(b))), np.ascontiguousarray(b.T)
     for axis in range(len(periods)):
-        gap = abs(a[i, axis] - b[j, axis])
-        if periods[axis] > 0:
-            gap = min(gap, abs(periods[axis] - gap))
-        total += gap * gap
-    return float(np.sqrt(total))
+        # With a period of zero both ways are the same, so the loop needs no branch and vectorises.
+        period = max(periods[axis], 0.0)
+        for i in range(len(a)):
+            here = a[i, axis]
+            for j in range(len(b)):
+                gap = abs(here - by_axis[axis, j])
+                squares[i, j] += min(gap * gap, (period - gap) ** 2)
+    return np.sqrt(squares, squares)
 
 
 @compiled
 def taper_matrix(points: Floats, half_widths: Floats, periods: Floats) -> Floats:
     """The taper between every two points."""
-    matrix = np.empty((len(points), len(points)))
+    matrix = distances_between(points, points, periods)
     for i in range(len(points)):
         for j in range(len(points)):
-            matrix[i, j] = taper(distance(points, i, points, j, periods), half_widths[i], half_widths[j])
+            matrix[i, j] = taper(matrix[i, j], half_widths[i], half_widths[j])
     return matrix
