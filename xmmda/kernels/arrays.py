@@ -17,9 +17,12 @@ _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
 
 def compiled(kernel: _Kernel) -> _Kernel:
-    """Compile with Numba: cached, free of the GIL, and with fast sums that still respect NaN."""
-    fast = {"reassoc", "contract", "arcp", "nsz"}
-    return cast(_Kernel, numba.njit(cache=True, nogil=True, fastmath=fast, error_model="numpy")(kernel))
+    """Compile with Numba: cached, and free of the GIL.
+
+    Not with ``fastmath``: a kernel then rounds one way when just compiled and another when loaded from the
+    cache, so that two processes disagree.
+    """
+    return cast(_Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(kernel))
 
 
 def ratio(numerator: Floats | float, denominator: Floats, otherwise: float = 0.0) -> Floats:

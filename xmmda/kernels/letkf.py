@@ -140,19 +140,20 @@ def _tapers(
     used, weights, count = np.empty_like(near), np.empty_like(distances), 0
     uniform = widths.min() == widths.max()
     for j in range(len(near)):
-        across, width, total = layer_taper[near[j]], observed_widths[near[j]], 0.0
+        across, width, reached = layer_taper[near[j]], observed_widths[near[j]], 0
         if across == 0:
             continue
         if uniform and width == widths[0]:  # The usual case, kept free of branches so that it vectorises.
+            per_width = 1 / width
             for b in range(len(widths)):
-                weights[count, b] = across * gaspari_cohn(distances[j, b] / width)
+                weights[count, b] = across * gaspari_cohn(distances[j, b] * per_width)
         else:
             for b in range(len(widths)):
                 weights[count, b] = across * taper(distances[j, b], widths[b], width)
         for b in range(len(widths)):
-            total += weights[count, b]
+            reached += weights[count, b] > 0
         used[count] = near[j]
-        count += total > 0
+        count += reached > 0
     return used[:count], weights[:count]
 
 
@@ -229,8 +230,9 @@ def _lanczos(
             if abs(residuals[b]) < _TOLERANCE:
                 steps[b] = step + 1
                 continue
+            per_length = 1 / length
             for k in range(n_members):
-                current[b, k] = basis[step + 1, b, k] = product[b, k] / length
+                current[b, k] = basis[step + 1, b, k] = product[b, k] * per_length
     return norms, diagonal, off_diagonal, steps
 
 

@@ -8,10 +8,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from xmmda.kernels.arrays import Floats, compiled
 
 # Numba cannot cache a function that takes another as an argument, so the system is chosen by number.
 _LORENZ_63, _LORENZ_96 = 0, 1
@@ -49,7 +47,7 @@ def _advance(
     return advanced
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _lorenz63(state: Floats, constants: Floats, rate: Floats) -> None:
     sigma, rho, beta = constants[0], constants[1], constants[2]
     for m in range(state.shape[2]):
@@ -59,7 +57,7 @@ def _lorenz63(state: Floats, constants: Floats, rate: Floats) -> None:
         rate[2, 0, m] = x * y - beta * z
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _lorenz96(state: Floats, forcing: Floats, constants: Floats, rate: Floats) -> None:
     sites, scales, members = state.shape
     h, b, c = constants[0], constants[1], constants[2]
@@ -86,7 +84,7 @@ def _lorenz96(state: Floats, forcing: Floats, constants: Floats, rate: Floats) -
             rate[i, 0, m] -= coupling * y
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _runge_kutta(
     system: int, state: Floats, forcing: Floats, constants: Floats, dt: float, steps: int
 ) -> None:

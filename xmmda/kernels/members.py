@@ -153,7 +153,7 @@ def absurd_values(members: Floats) -> Booleans:
         highest = high = -np.inf
         count = 0
         for value in members[i]:
-            if abs(value) < np.inf:
+            if np.isfinite(value):
                 count += 1
                 low, lowest = min(low, max(lowest, value)), min(lowest, value)
                 high, highest = max(high, min(highest, value)), max(highest, value)

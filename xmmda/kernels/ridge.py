@@ -29,7 +29,6 @@ def normal_equations(
         row, sample = rows[entry], samples[entry]
         for t in range(n_targets):
             f = features[sample, t]
-            # Not isfinite: Numba writes that as x - x, which reassociation turns into zero.
             if np.isnan(targets[sample, t] + f.sum()):
                 continue
             for i in range(n_features):

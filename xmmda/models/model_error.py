@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xmmda.exceptions import InputError, OptionError
-from xmmda.kernels.lorenz import Floats
+from xmmda.kernels.arrays import Floats
 
 Model = Callable[[xr.DataArray, float, float], xr.DataArray]
 
