@@ -205,6 +205,25 @@ def test_bad_data_are_named(rng):
             data.mmda.assimilate(observed)
 
 
+@pytest.mark.parametrize("modulo", [-6, np.inf, np.nan])
+def test_an_impossible_period_is_refused(rng, modulo):
+    forecast, obs = history(rng, times=1)
+    forecast["site"].attrs["modulo"] = modulo
+    with pytest.raises(xmmda.InputError, match=f"'site' has modulo={modulo}"):
+        forecast.mmda.assimilate(obs, obs_error=1)
+    with pytest.raises(xmmda.InputError, match=f"'site' has modulo={modulo}"):
+        xmmda.regridder(forecast, forecast.isel(site=[1, 3]))
+
+
+@pytest.mark.parametrize("modulo", [" ", 0])
+def test_a_modulo_that_states_no_period_is_ignored(rng, modulo):
+    forecast = history(rng, times=1)[0]
+    line, marked = (
+        forecast.assign_coords(site=("site", np.arange(6), attrs)) for attrs in ({}, {"modulo": modulo})
+    )
+    xr.testing.assert_equal(marked.mmda.combine(radius=1), line.mmda.combine(radius=1))
+
+
 def test_the_dense_solver_refuses_a_large_state_at_once():
     with pytest.raises(xmmda.LimitError, match="solver='local'"):
         on_ring(np.zeros((3, 20_000)), "member").mmda.combine(solver="dense")

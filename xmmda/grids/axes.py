@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xmmda.exceptions import InputError
+
 Labelled = xr.DataArray | xr.Dataset
 
 EARTH_RADIUS_KM = 6371.0
@@ -66,11 +68,17 @@ def is_vertical(coordinate: xr.DataArray) -> bool:
 
 
 def period(coordinate: xr.DataArray) -> float | None:
-    """The period that a ``modulo`` attribute gives a coordinate."""
+    """The period that a ``modulo`` attribute gives a coordinate. Ferret's blank or 0 states none."""
     try:
-        return float(coordinate.attrs["modulo"])
+        length = float(coordinate.attrs["modulo"])
     except (KeyError, TypeError, ValueError):
         return None
+    if not 0 <= length < np.inf:
+        raise InputError(
+            f"the coordinate {coordinate.name!r} has modulo={length:g}; "
+            "give its period as a positive number, or remove the attribute"
+        )
+    return length or None
 
 
 def state_dims(data: xr.DataArray) -> tuple[Hashable, ...]:
