@@ -144,7 +144,7 @@ def _tapers(
         if across == 0:
             continue
         if uniform and width == widths[0]:  # The usual case, kept free of branches so that it vectorises.
-            per_width = 1 / width
+            per_width = 1 / width  # Multiplying is faster, and the compiler may not make the swap.
             for b in range(len(widths)):
                 weights[count, b] = across * gaspari_cohn(distances[j, b] * per_width)
         else:

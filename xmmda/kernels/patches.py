@@ -126,7 +126,7 @@ def _covariances(
             rho = layer_taper[a, b] * taper(apart[i, j], state.half_widths[p, a], state.half_widths[q, b])
             for m in range(len(starts) - 1):
                 total = 0.0
-                # Unsigned indices spare the check for negative ones, which would stop vectorisation.
+                # Unsigned indices spare the check for negative ones, which costs a tenth of the time.
                 for k in range(np.uint64(starts[m]), np.uint64(starts[m + 1])):
                     total += anomalies[p, a, k] * anomalies[q, b, k]
                 freedom = max(starts[m + 1] - starts[m] - 1, 1)

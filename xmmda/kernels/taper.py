@@ -31,7 +31,7 @@ def distances_between(a: Floats, b: Floats, periods: Floats) -> Floats:
     squares, by_axis = np.zeros((len(a), len(b))), np.ascontiguousarray(b.T)
     for axis in range(len(periods)):
         # With a period of zero both ways are the same, so the loop needs no branch and vectorises.
-        period = max(periods[axis], 0.0)
+        period = periods[axis]
         for i in range(len(a)):
             here = a[i, axis]
             for j in range(len(b)):
