@@ -22,13 +22,16 @@ WELL_OBSERVED = replace(OBSERVED, obs_error=0.1**0.5)
 
 BY_FORCING = ("F = 8", "F = 10", "F = 12", "F = 14")
 # In the order in which the paper takes them in.
-_MODELS = {f"F = {forcing}": Lorenz96(forcing) for forcing in (8, 12, 14, 10)}
+_FORCINGS = (8, 12, 14, 10)
 
 
-def contenders(world: World = OBSERVED, model_error_basis: int | None = None) -> dict[str, Case]:
+def contenders(
+    world: World = OBSERVED, model_error_basis: int | None = None, dt: float = Lorenz96.dt
+) -> dict[str, Case]:
     """Each model alone with as many members as the four together, and the three ways to join them."""
     paper = Filter.paper(radius=HALF_WIDTH, model_error_basis=model_error_basis)
-    together = Case(world, paper, _MODELS, dict.fromkeys(_MODELS, ALL_MEMBERS // len(_MODELS)))
+    models = {f"F = {forcing}": Lorenz96(forcing, dt=dt) for forcing in _FORCINGS}
+    together = Case(world, paper, models, dict.fromkeys(models, ALL_MEMBERS // len(models)))
     methods = {POOLED: "pooled", METHOD_1: "reference", METHOD_2: "superensemble"}
     alone = {name: together.alone(name, ALL_MEMBERS) for name in BY_FORCING}
     return alone | {label: together.with_options(method=method) for label, method in methods.items()}
@@ -49,8 +52,10 @@ def orders() -> dict[str, Case]:
 
 
 def partial() -> dict[str, Case]:
+    world = replace(OBSERVED, observed={"site": slice(None, None, 2)})
     # Half of the sites cannot determine a full Q, so it is constant on blocks of ten sites.
-    return contenders(replace(OBSERVED, observed={"site": slice(None, None, 2)}), model_error_basis=10)
+    # Members now and then stray to 50 and more, where the paper's time step of 0.05 is unstable.
+    return contenders(world, model_error_basis=10, dt=0.025)
 
 
 def forecasts() -> dict[str, Case]:
