@@ -15,8 +15,8 @@ from xmmda.kernels.covariance import covariance_root, fit_full, sample_covarianc
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.square_root import gains, mean_gain
 from xmmda.kernels.taper import taper_matrix
-from xmmda.learning.model_error import updated_matrix
-from xmmda.learning.spread import updated_inflation
+from xmmda.learning.learners.inflation import updated_inflation
+from xmmda.learning.learners.model_error_matrix import updated_matrix
 
 SITES = 40
 

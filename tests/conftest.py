@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -15,3 +16,14 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("real data not found; point XMMDA_DATA at them")
     return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Call it to have even small states cut into tiles."""
+    return lambda values=1500: monkeypatch.setattr("xmmda.execution.tiles.TILE_VALUES", values)

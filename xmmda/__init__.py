@@ -21,10 +21,10 @@ from xmmda.exceptions import (
 if TYPE_CHECKING:
     from xmmda import models, plots
     from xmmda.files import ensembles, open_ensembles, open_observations
-    from xmmda.filtering.filter import Filter
-    from xmmda.filtering.runs import Run
+    from xmmda.filter import Filter
+    from xmmda.operations.run import Run
     from xmmda.regridding import Regridder, open_regridder, regridder
-    from xmmda.verification import verify
+    from xmmda.verification.scores import verify
 
 __all__ = [
     "CycleError",
@@ -49,9 +49,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Filter": "filtering.filter",
-    "Run": "filtering.runs",
-    "verify": "verification",
+    "Filter": "filter",
+    "Run": "operations.run",
+    "verify": "verification.scores",
     **dict.fromkeys(("ensembles", "open_ensembles", "open_observations"), "files"),
     **dict.fromkeys(("Regridder", "open_regridder", "regridder"), "regridding"),
 }

@@ -14,16 +14,16 @@ if TYPE_CHECKING:
     from os import PathLike
 
     from xmmda.files import Ensembles
-    from xmmda.filtering.filter import Filter
-    from xmmda.filtering.hindcasts import Delay
-    from xmmda.filtering.observations import Obs
-    from xmmda.filtering.options import Keywords, Operator
+    from xmmda.filter import Filter
+    from xmmda.inputs.observation_record import Obs
+    from xmmda.operations.backtest import Delay
+    from xmmda.options import Keywords, Operator
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
 
 def _filter(base: Filter | None, options: Keywords) -> Filter:
-    from xmmda.filtering.filter import Filter
+    from xmmda.filter import Filter
 
     if base is not None and not isinstance(base, Filter):
         raise OptionError(f"filter cannot be {base!r}; give a Filter, such as xmmda.Filter.paper()")
@@ -111,7 +111,7 @@ class Accessor(Generic[Result]):
         Each model keeps its grid, its variables and its number of members. Pass the ``maps`` that the
         analysis was made with, if any.
         """
-        from xmmda.filtering.splitting import split
+        from xmmda.operations.split import split
 
         return split(self._data, forecast, maps)
 

@@ -12,8 +12,8 @@ from xmmda import files, plots
 from xmmda.cli.console import printable
 from xmmda.cli.demo_case import simulate
 from xmmda.cli.demo_folder import claimed
-from xmmda.filtering.filter import Filter
-from xmmda.verification import verify
+from xmmda.filter import Filter
+from xmmda.verification.scores import verify
 
 _PAST, _TODAY = (f"{day}/west.nc {day}/south.nc {day}/east.nc" for day in ("past", "today"))
 _STEPS = {

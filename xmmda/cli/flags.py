@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from xmmda.cli.values import Reader, by_name, interval, names, number, word
-from xmmda.filtering.options import CHOICES, Options
+from xmmda.options import CHOICES, Options
 
 
 @dataclass(frozen=True)

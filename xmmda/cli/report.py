@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from xmmda._version import __version__
 from xmmda.cli.score_table import score_rows
 from xmmda.files import Ensembles, atomic_path
-from xmmda.filtering.observations import Obs
+from xmmda.inputs.observation_record import Obs
 from xmmda.plots import skill
 from xmmda.plots.scores import draw_ranks, draw_spread
-from xmmda.verification import cases, verify
+from xmmda.verification.scores import cases, verify
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">

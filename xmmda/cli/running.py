@@ -9,7 +9,7 @@ from xmmda.cli.flags import FILTER
 from xmmda.cli.inputs import Inputs
 from xmmda.cli.progress import progress
 from xmmda.cli.scheduling import scheduling
-from xmmda.filtering.filter import Filter
+from xmmda.filter import Filter
 
 
 def run(operation: str, given: dict[str, Any], **arguments: Any) -> None:

@@ -14,7 +14,7 @@ from xmmda.cli.progress import progress
 from xmmda.cli.score_table import score_rows
 from xmmda.exceptions import OptionError
 from xmmda.files import Ensembles
-from xmmda.verification import verify
+from xmmda.verification.scores import verify
 
 
 def score(given: dict[str, Any], by: Sequence[str], report: Path | None) -> str:

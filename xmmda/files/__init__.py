@@ -2,7 +2,6 @@
 
 from xmmda.disk.atomic import atomic_path
 from xmmda.files.assembling import Ensembles, as_dataset, ensembles, standardise
-from xmmda.files.calendars import as_seconds, year_fraction
 from xmmda.files.describing import describe
 from xmmda.files.forecasts import open_ensembles
 from xmmda.files.labels import restore_labels
@@ -13,9 +12,10 @@ from xmmda.files.observations import (
     standard_error,
     standardise_observations,
 )
+from xmmda.files.output.writing import write
 from xmmda.files.reading import open_file, open_lazily
-from xmmda.files.times import averaging_overhang, match_times, start_times, valid_times
-from xmmda.files.writing import write
+from xmmda.files.time.calendars import as_seconds, year_fraction
+from xmmda.files.time.matching import averaging_overhang, match_times, start_times, valid_times
 
 __all__ = [
     "Ensembles",

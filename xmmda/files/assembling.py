@@ -10,11 +10,8 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, listed
 from xmmda.files.dialects import MEMBER_NAMES, as_floats, recognise
-from xmmda.files.joining import join_times
 from xmmda.files.labels import as_text
-from xmmda.files.same_grid import on_grid_of
-from xmmda.files.stacking import in_order_of, stack_models
-from xmmda.files.variables import (
+from xmmda.files.quantities.variables import (
     VariableChoice,
     choose,
     demote_shared_variables,
@@ -22,6 +19,9 @@ from xmmda.files.variables import (
     harmonise_units,
     warn_of_offsets,
 )
+from xmmda.files.same_grid import on_grid_of
+from xmmda.files.stacking import in_order_of, stack_models
+from xmmda.files.time.joining import join_times
 from xmmda.grids.axes import Labelled
 
 Ensembles = xr.DataArray | xr.Dataset | xr.DataTree

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xmmda.exceptions import OptionError, listed
-from xmmda.files.variables import fields
+from xmmda.files.quantities.variables import fields
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude
 
 Chunks = Literal["auto"] | Mapping[str, int] | None

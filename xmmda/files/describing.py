@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xmmda.files.calendars import calendar_of, show_range
 from xmmda.files.forecasts import beside_forecasts, open_models
 from xmmda.files.observations import observed_variables, open_observations
+from xmmda.files.quantities.units import units_of
 from xmmda.files.reading import PathLike, file_format, open_lazily
 from xmmda.files.sources import expand
-from xmmda.files.times import START
-from xmmda.files.units import units_of
+from xmmda.files.time.calendars import calendar_of, show_range
+from xmmda.files.time.matching import START
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, listed
 from xmmda.files.labels import as_text, is_text, restore_labels
-from xmmda.files.time_axes import name_time_axes
-from xmmda.files.time_units import decode_times
+from xmmda.files.time.axes import name_time_axes
+from xmmda.files.time.decoding import decode_times
 
 MEMBER_NAMES = (
     *("member", "number", "realization", "realisation", "ens", "ensemble", "member_id", "members"),

@@ -10,10 +10,10 @@ import xarray as xr
 
 from xmmda.files.assembling import as_tree, assemble
 from xmmda.files.chunking import CHUNK_BYTES, Chunks
+from xmmda.files.quantities.variables import VariableChoice, fields, warn_of_offsets
 from xmmda.files.reading import naming
 from xmmda.files.sources import Paths, are_pieces, as_sources, expand, open_files
 from xmmda.files.stacking import stack_models
-from xmmda.files.variables import VariableChoice, fields, warn_of_offsets
 from xmmda.grids.axes import FORECAST_DIMS
 
 

@@ -13,13 +13,13 @@ from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
 from xmmda.files.chunking import Chunks
 from xmmda.files.dialects import as_floats, recognise
 from xmmda.files.forecasts import beside_forecasts
-from xmmda.files.ragged import as_rows, unpack_ragged
+from xmmda.files.quantities.units import convert, units_of
+from xmmda.files.quantities.variables import Names, as_list, fields, keep_variables, pair_names
 from xmmda.files.reading import file_format, naming
 from xmmda.files.sources import Paths, expand, open_files
-from xmmda.files.tables import read_table
-from xmmda.files.time_axes import has_one_series, index_by_valid_time
-from xmmda.files.units import convert, units_of
-from xmmda.files.variables import Names, as_list, fields, keep_variables, pair_names
+from xmmda.files.tables.columns import read_table
+from xmmda.files.tables.ragged import as_rows, unpack_ragged
+from xmmda.files.time.axes import has_one_series, index_by_valid_time
 from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
 ERROR = "standard_error"

@@ -16,10 +16,11 @@ from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, XmmdaError
 from xmmda.files.classic import expected_length
-from xmmda.files.conventions import FORMAT_VERSION, restore_metadata
+from xmmda.files.grib import open_grib
 from xmmda.files.labels import restore_labels
-from xmmda.files.layout import restore_layout
-from xmmda.files.time_units import decode_times
+from xmmda.files.output.conventions import FORMAT_VERSION, restore_metadata
+from xmmda.files.output.layout import restore_layout
+from xmmda.files.time.decoding import decode_times
 
 PathLike = str | os.PathLike[str]
 _AGAIN = "download or write it again"
@@ -67,19 +68,6 @@ def require_extra(path: Path, module: str, extra: str) -> None:
         raise FileError(f"{path}: this format needs {module}; install it with pip install 'xmmda[{extra}]'")
 
 
-def _open_grib(path: Path, options: dict[str, Any]) -> xr.Dataset:
-    require_extra(path, "cfgrib", "grib")
-    # An empty index path keeps cfgrib from writing beside the user's data.
-    settings = {"indexpath": "", "errors": "raise"}
-    try:
-        return xr.open_dataset(path, engine="cfgrib", backend_kwargs=settings, **options)
-    except ValueError as error:
-        raise FileError(
-            f"{path}: its GRIB messages do not form one cube; split it by type of level with grib_copy, or "
-            "open it with cfgrib's filter_by_keys and pass the result to xmmda.ensembles"
-        ) from error
-
-
 def _open_raw(path: Path) -> xr.Dataset:
     kind = file_format(path)
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
@@ -88,7 +76,8 @@ def _open_raw(path: Path) -> xr.Dataset:
             f"{path}: is not NetCDF, Zarr or GRIB; check the path, and unpack it if it is an archive"
         )
     if kind == "grib":
-        return _open_grib(path, options)
+        require_extra(path, "cfgrib", "grib")
+        return open_grib(path, options)
     if kind == "zarr":
         require_extra(path, "zarr", "zarr")
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)

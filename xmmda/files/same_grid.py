@@ -9,28 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude
-
-_FLOAT32_ROUNDING = 3e-7
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude, same_values
 
 
 def _state(data: xr.Dataset, name: Hashable | None = None) -> set[Hashable]:
     names = list(data.data_vars) if name is None else [name]
     return {dim for n in names for dim in data.variables[n].dims} - {*ENSEMBLE_DIMS, *FORECAST_DIMS}
-
-
-def _close(a: NDArray[Any], b: NDArray[Any], *, longitude: bool) -> bool:
-    if a.shape != b.shape:
-        return False
-    if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf":
-        return bool(np.all(a.astype(object) == b.astype(object)))
-    gap = a.astype(np.float64) - b
-    if longitude:
-        gap = (gap + 180) % 360 - 180
-    exact = "f" not in (a.dtype.kind, b.dtype.kind)
-    size = 360 if longitude else np.abs(a[np.isfinite(a)]).max(initial=0)
-    tolerance = 0 if exact else _FLOAT32_ROUNDING * size
-    return bool(np.all((np.abs(gap) <= tolerance) | (np.isnan(a) & np.isnan(b))))
 
 
 def _reordering(own: NDArray[Any], wanted: NDArray[Any], *, longitude: bool) -> NDArray[np.intp] | None:
@@ -39,7 +23,7 @@ def _reordering(own: NDArray[Any], wanted: NDArray[Any], *, longitude: bool) -> 
     keys = [(axis.astype(np.float64) + 1e-3) % 360 if longitude else axis for axis in (own, wanted)]
     order = np.empty(own.size, dtype=np.intp)
     order[np.argsort(keys[1], kind="stable")] = np.argsort(keys[0], kind="stable")
-    return order if _close(own[order], wanted, longitude=longitude) else None
+    return order if same_values(own[order], wanted, 360 * longitude) else None
 
 
 def _with_horizontal_names(data: xr.Dataset, reference: xr.Dataset) -> xr.Dataset | None:
@@ -74,7 +58,7 @@ def on_grid_of(data: xr.Dataset, reference: xr.Dataset) -> xr.Dataset | None:
             return None
         if dim in data.coords and dim in reference.coords:
             own, wanted = data.variables[dim].values, reference.variables[dim].values
-            if not _close(own, wanted, longitude=dim == longitude):
+            if not same_values(own, wanted, 360 * (dim == longitude)):
                 order = _reordering(own, wanted, longitude=dim == longitude)
                 if order is None:
                     return None
@@ -83,7 +67,7 @@ def on_grid_of(data: xr.Dataset, reference: xr.Dataset) -> xr.Dataset | None:
     for coordinate in horizontal:
         if coordinate.name in data.coords:
             mine = data.variables[coordinate.name].transpose(*coordinate.dims).values
-            if not _close(mine, coordinate.values, longitude=coordinate.name == longitude):
+            if not same_values(mine, coordinate.values, 360 * (coordinate.name == longitude)):
                 return None
     return _with_coordinates_of(data, reference, shared | {c.name for c in horizontal})
 

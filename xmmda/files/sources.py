@@ -14,13 +14,13 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import FileError, InputError, listed
-from xmmda.files.calendars import as_seconds
 from xmmda.files.chunking import Chunks, chunked
 from xmmda.files.dialects import recognise
+from xmmda.files.quantities.variables import harmonise_units
 from xmmda.files.reading import PathLike, naming, open_lazily
 from xmmda.files.same_grid import on_grid_of
-from xmmda.files.times import START
-from xmmda.files.variables import harmonise_units
+from xmmda.files.time.calendars import as_seconds
+from xmmda.files.time.matching import START
 from xmmda.grids.axes import FORECAST_DIMS
 
 Paths = PathLike | Sequence[PathLike]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda.files.labels import as_text, is_text
-from xmmda.files.variables import fields
+from xmmda.files.quantities.variables import fields
 
 
 def _padded(variable: xr.Variable, members: int) -> xr.Variable:

@@ -13,6 +13,8 @@ from xmmda.exceptions import InputError
 Labelled = xr.DataArray | xr.Dataset
 
 EARTH_RADIUS_KM = 6371.0
+# Of the largest value: two roundings to float32, and a little arithmetic.
+_FLOAT32_ROUNDING = 3e-7
 FORECAST_DIMS = ("time", "init", "lead")
 ENSEMBLE_DIMS = ("model", "member")
 
@@ -79,6 +81,28 @@ def period(coordinate: xr.DataArray) -> float | None:
             "give its period as a positive number, or remove the attribute"
         )
     return length or None
+
+
+def same_values(a: np.ndarray, b: np.ndarray, turn: float | None = None) -> bool:
+    """Whether coordinates agree to the precision of float32, and up to whole turns if ``turn`` is given."""
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf":
+        return bool(
+            np.array_equal(a.astype(object), b.astype(object)) or np.array_equal(a.astype(str), b.astype(str))
+        )
+    gap = a.astype(float) - b
+    if turn:
+        gap -= np.round(gap / turn) * turn
+    size = (turn or np.abs(b[np.isfinite(b)]).max(initial=0)) * ("f" in (a.dtype.kind, b.dtype.kind))
+    return bool(((np.abs(gap) <= _FLOAT32_ROUNDING * size) | (np.isnan(a) & np.isnan(b))).all())
+
+
+def same_coordinate(ours: xr.Variable, theirs: xr.Variable, turn: float | None = None) -> bool:
+    """``same_values``, in any order of dimensions."""
+    return ours.sizes == theirs.sizes and same_values(
+        ours.transpose(*theirs.dims).values, theirs.values, turn
+    )
 
 
 def state_dims(data: xr.DataArray) -> tuple[Hashable, ...]:

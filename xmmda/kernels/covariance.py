@@ -35,8 +35,21 @@ def covariance_root(matrix: Floats) -> Floats:
     )
     if not failed:
         return np.asarray(lower)
+    return symmetric_root(matrix)
+
+
+def symmetric_root(matrix: Floats) -> Floats:
+    """The one root that is itself positive semidefinite."""
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+def is_covariance(matrix: Floats) -> bool:
+    """Whether it is square, finite, symmetric and positive semidefinite, to the precision of float32."""
+    if matrix.shape != (len(matrix),) * 2 or not np.isfinite(matrix).all():
+        return False
+    tolerance = 1e-6 * np.abs(matrix).max()
+    return bool(np.allclose(matrix, matrix.T, atol=tolerance) and np.linalg.eigvalsh(matrix)[0] >= -tolerance)
 
 
 def fit_full(excess: Floats, operator: Floats, current: Floats) -> Floats:

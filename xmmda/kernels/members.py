@@ -55,6 +55,8 @@ class Ensemble:
 
     def inflated(self, factor: Floats | float) -> Ensemble:
         """With the covariance multiplied by ``factor``."""
+        if isinstance(factor, float) and factor == 1:
+            return self
         return Ensemble(self.mean, self.anomalies * np.sqrt(factor)[..., None])
 
     def with_variance(self, variance: Floats) -> Ensemble:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import fields
 from math import prod
 from typing import Any
 
@@ -13,15 +12,14 @@ import xarray as xr
 
 from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.exceptions import InputError, listed
+from xmmda.grids.axes import same_coordinate
 from xmmda.grids.space import Field, Space
 from xmmda.kernels.arrays import Floats
-from xmmda.learning.errors import Errors
+from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.learners import QUANTITIES
 
 FORMAT_VERSION = 1
-_ARRAYS = [entry for entry in fields(Errors) if entry.metadata]
 _SCALARS = {
-    "inflation": "factor on the combined covariance",
-    "radius": "localisation half-width chosen from the ensembles",
     "count": "number of times learned from",
     "first_time": "first valid time learned from, in seconds since 1970 if a date",
     "last_time": "last valid time learned from, in seconds since 1970 if a date",
@@ -35,7 +33,7 @@ def to_dataset(
 
     The running sums, which are of no use to read, lie end to end in ``memory``.
     """
-    layout = {name: sums.shape for errors in by_lead for name, sums in sorted(errors.memory.items())}
+    layout = {name: sums.shape for errors in by_lead for name, sums in sorted(errors.sums.items())}
     parts = [_one_lead(errors, space, names, layout) for errors in by_lead]
     if leads is None:
         return parts[0]
@@ -49,51 +47,48 @@ def _one_lead(
         name: ((), getattr(errors, name), {"long_name": description})
         for name, description in _SCALARS.items()
     }
-    for entry in _ARRAYS:
-        values, dims = getattr(errors, entry.name), entry.metadata["dims"]
-        attrs = {"long_name": entry.metadata["long_name"]}
-        if values is not None and dims[0] != "state":
-            variables[entry.name] = tuple(map(_dim, dims)), values, attrs
+    for quantity in QUANTITIES:
+        values, dims = errors[quantity], tuple(map(_dim, quantity.dims))
+        attrs = {"long_name": quantity.description}
+        if values is not None and not (np.ndim(values) and "state" in quantity.dims):
+            variables[quantity.name] = dims[: np.ndim(values)], values, attrs
         elif values is not None:
-            parts = space.unpack(values, (), tuple(map(_dim, dims[1:])))
-            for field, name in _names(entry.name, space):
+            parts = space.unpack(values, (), dims[1:])
+            for field, name in _names(quantity.name, space):
                 part = parts[field.name].transpose("model", ..., missing_dims="ignore")
-                variables[name] = part.dims, part.data, attrs | _units(field, entry.metadata["power"])
-    if errors.local_inflation is not None and len(space.fields) > 1:
-        del variables["inflation"]
+                variables[name] = part.dims, part.data, attrs | _units(field, quantity.power)
     if layout:
-        sums = [errors.memory.get(name, np.full(shape, np.nan)).ravel() for name, shape in layout.items()]
-        about = {"long_name": "running sums, to go on learning from", "layout": json.dumps(layout)}
-        variables["memory"] = _dim("sum"), np.concatenate(sums), about
+        sums = [errors.sums.get(name, np.full(shape, np.nan)).ravel() for name, shape in layout.items()]
+        attrs = {"long_name": "running sums, to go on learning from", "layout": json.dumps(layout)}
+        variables["memory"] = _dim("sum"), np.concatenate(sums), attrs
     state = {name: c for name, c in space.coords.items() if c.dims and name not in variables}
-    attrs = {"title": "xmmda errors", VERSION_ATTRIBUTE: FORMAT_VERSION, "state": _signature(space)}
-    return xr.Dataset(variables, {**state, "model": list(names)}, attrs)
+    about = {"title": "xmmda errors", VERSION_ATTRIBUTE: FORMAT_VERSION, "state": _signature(space)}
+    return xr.Dataset(variables, {**state, "model": list(names)}, about)
 
 
 def from_dataset(data: xr.Dataset, space: Space, names: Sequence[str], *, learning: bool) -> Errors:
     """Read one lead's errors. What that lead has not learned yet is all NaN."""
     data = data.sel(model=list(names))
-    found: dict[str, Any] = {
-        name: float(data[name]) for name in _SCALARS if name in data and not data[name].ndim
-    }
-    for entry in _ARRAYS:
-        if entry.name == "local_inflation" and "inflation" in found:
-            continue
-        dims = tuple(map(_dim, entry.metadata["dims"]))
-        if dims[0] != _dim("state"):
-            values = data[entry.name].transpose(*dims).values if entry.name in data else None
-        elif all(name in data for _, name in _names(entry.name, space)):
-            parts = {field.name: data[name].variable for field, name in _names(entry.name, space)}
-            values = np.asarray(space.pack(parts, (), dims[1:]))
-        else:
-            values = None
-        if values is not None and not np.isnan(values).all():
-            found[entry.name] = np.array(
-                values if entry.name == "climate" else np.nan_to_num(values), float, order="C"
-            )
-    memory = _memory(data["memory"]) if learning and "memory" in data else {}
-    found["count"] = int(found.get("count", 0))
-    return Errors(**found, memory=memory)
+    found = {quantity: _values(data, quantity, space) for quantity in QUANTITIES}
+    sums = _memory(data["memory"]) if learning and "memory" in data else {}
+    return Errors({}, sums, int(data["count"]), float(data["first_time"]), float(data["last_time"])) | found
+
+
+def _values(data: xr.Dataset, quantity: Quantity, space: Space) -> Floats | float | None:
+    dims, names = tuple(map(_dim, quantity.dims)), dict(_names(quantity.name, space))
+    is_uniform = quantity.default is not None and not any(data[n].dims for n in names.values() if n in data)
+    if "state" in quantity.dims and all(name in data for name in names.values()) and not is_uniform:
+        parts = {field.name: data[name].variable for field, name in names.items()}
+        values = np.asarray(space.pack(parts, (), dims[1:]))
+    elif quantity.name in data:
+        values = data[quantity.name].transpose(*dims, missing_dims="ignore").values
+    else:
+        return None
+    if np.isnan(values).all():
+        return None
+    if not values.ndim:
+        return float(values)
+    return np.array(values if quantity.has_gaps else np.nan_to_num(values), float, order="C")
 
 
 def _memory(sums: xr.DataArray) -> dict[str, Floats]:
@@ -133,19 +128,10 @@ def check(data: object, space: Space, names: Sequence[str]) -> None:
                 f"the errors' variances are in {theirs}, and the forecast's in {ours}; fit again"
             )
     for name, coordinate in space.coords.items():
-        if coordinate.dims and name in data.coords and not _same(coordinate, data[name].variable):
+        if coordinate.dims and name in data.coords and not same_coordinate(coordinate, data[name].variable):
             raise InputError(
                 f"the errors are for another grid: their {name!r} differs from the forecast's; fit again"
             )
-
-
-def _same(ours: xr.Variable, theirs: xr.Variable) -> bool:
-    if ours.sizes != theirs.sizes:
-        return False
-    a, b = ours.values, theirs.transpose(*ours.dims).values
-    if a.dtype.kind in "fiu" and b.dtype.kind in "fiu":
-        return bool(np.allclose(a, b, rtol=1e-6, atol=1e-9, equal_nan=True))
-    return bool(np.array_equal(a.astype(str), b.astype(str)))
 
 
 def _signature(space: Space) -> str:
@@ -164,9 +150,8 @@ def _dim(name: str) -> str:
 
 
 def _names(quantity: str, space: Space) -> Iterator[tuple[Field, str]]:
-    stem = quantity.removeprefix("local_")
     for field in space.fields:
-        yield field, stem if len(space.fields) == 1 else f"{stem}_{field.name}"
+        yield field, quantity if len(space.fields) == 1 else f"{quantity}_{field.name}"
 
 
 def _units(field: Field, power: int) -> dict[str, str]:

@@ -1,76 +1,76 @@
 """What has been learned about the models at one lead, as plain arrays."""
 
-# ruff: noqa: RUF009  (_learned returns a dataclasses.field)
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers
 
 
-class Moment(NamedTuple):
-    """When a forecast is valid (in seconds, or the model's own time), its lead, and the share of the year."""
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A variable of the ``errors`` file. ``state`` among its ``dims`` stands for (place, layer).
 
-    time: float = np.nan
-    lead: float = 0.0
-    season: float = np.nan
+    ``power`` is that of the forecast's units. ``growth`` is the power of the lead with which it carries over
+    to a longer one, if it does. One with a ``default`` is always stored, as one number if it is uniform.
+    """
 
+    name: str
+    description: str
+    dims: tuple[str, ...] = ()
+    power: int = 0
+    growth: int | tuple[int, ...] | None = None
+    default: float | None = None
+    has_gaps: bool = False
 
-def _learned(description: str, *dims: str, power: int = 0) -> Any:
-    """``state`` among ``dims`` stands for (place, layer); ``power`` is that of the variable's units."""
-    return field(default=None, metadata={"long_name": description, "dims": dims, "power": power})
+    # By name, so that a copy from another process is the same key.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Quantity) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """Parameters that the filter applies, None until learned, and the running sums behind them."""
+    """The ``values`` that the filter applies, and the running ``sums`` behind them."""
 
-    bias: Floats | None = _learned("lasting bias, forecast minus truth", "state", "model", power=1)
-    seasonal_bias: Floats | None = _learned("annual cycle of the bias", "state", "model", "harmonic", power=1)
-    recent_bias: Floats | None = _learned("fading part of the bias", "state", "model", power=1)
-    climate: Floats | None = _learned("mean of the past forecasts", "state", "model", power=1)
-    model_error: Floats | None = _learned("model error variance", "state", "model", power=2)
-    model_error_covariance: Floats | None = _learned("model error covariance", "model", "row", "column")
-    model_error_lengths: Floats | None = _learned("share of the model error by length", "model", "length")
-    static_covariance: Floats | None = _learned("static forecast error covariance", "model", "row", "column")
-    independence: Floats | None = _learned("one over the number of near-copies", "layer", "model")
-    point_weights: Floats | None = _learned("correction to the weights at a point", "state", "model")
-    area_weights: Floats | None = _learned("correction to the weights around a point", "state", "model")
-    matrix_share: Floats | None = _learned("share given to the ensembles' matrix weights", "state")
-    amplitude: Floats | None = _learned("correction in proportion to the forecast's anomaly", "state")
-    blend: Floats | None = _learned("factors on spread and disagreement, and added variance", "layer", "term")
-    residual_lengths: Floats | None = _learned("share of the added variance by length", "length")
-    local_inflation: Floats | None = _learned("factor on the combined covariance", "state")
-    inflation: float = 1.0
-    radius: float = np.nan
+    values: Mapping[Quantity, Any] = field(default_factory=dict)
+    sums: Mapping[str, Floats] = field(default_factory=dict)
     count: int = 0
     first_time: float = np.nan
     last_time: float = np.nan
-    memory: Mapping[str, Floats] = field(default_factory=dict)
+
+    def __getitem__(self, quantity: Quantity) -> Any:
+        """The quantity's default until it is learned."""
+        return self.values.get(quantity, quantity.default)
+
+    def __or__(self, new: Mapping[Quantity, Any]) -> Errors:
+        """With some values replaced; None forgets one."""
+        return replace(self, values={q: v for q, v in {**self.values, **new}.items() if v is not None})
 
     def subset(self, places: Integers | slice) -> Errors:
         """What is needed to apply them to some places."""
-        return replace(self, memory={}, **{name: values[places] for name, values in self._by_place().items()})
+        return replace(self, sums={}) | {quantity: self[quantity][places] for quantity in self._by_place}
 
     @staticmethod
     def joined(parts: Sequence[Errors]) -> Errors:
         """Subsets, one after the other."""
-        names = parts[0]._by_place()
-        arrays: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
-        }
-        return replace(parts[0], **arrays)
+        return parts[0] | {q: np.concatenate([part[q] for part in parts]) for q in parts[0]._by_place}
+
+    def grown(self, k: float) -> Errors:
+        """As a start for a lead ``k`` times as long."""
+        values = {q: k ** np.array(q.growth) * v for q, v in self.values.items() if q.growth is not None}
+        return self if k == 1 else Errors(values, last_time=self.last_time)
 
     def has_seen(self, moment: Moment) -> bool:
         return moment.time <= self.last_time
 
-    def _by_place(self) -> dict[str, Any]:
-        return {
-            entry.name: getattr(self, entry.name)
-            for entry in fields(self)
-            if entry.metadata.get("dims", [""])[0] == "state" and getattr(self, entry.name) is not None
-        }
+    @property
+    def _by_place(self) -> list[Quantity]:
+        return [q for q, values in self.values.items() if "state" in q.dims and np.ndim(values)]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from xmmda.exceptions import InputError, OptionError
 from xmmda.kernels.arrays import Floats
+from xmmda.kernels.covariance import is_covariance, symmetric_root
 
 Model = Callable[[xr.DataArray, float, float], xr.DataArray]
 
@@ -92,11 +93,8 @@ def _square_root(covariance: Floats) -> Floats:
     if covariance.ndim < 2:
         if (covariance >= 0).all():
             return np.sqrt(covariance).ravel()
-    elif covariance.shape == (len(covariance),) * 2 and np.allclose(covariance, covariance.T):
-        variances, directions = np.linalg.eigh(covariance)
-        if variances[0] >= -1e-10 * variances[-1]:
-            root: Floats = (directions * np.sqrt(variances.clip(0))) @ directions.T
-            return root
+    elif is_covariance(covariance):
+        return symmetric_root(covariance)
     raise OptionError(
         "the model error's covariance is not valid; give variances of at least 0, "
         "or a symmetric, positive semidefinite matrix"

@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 
 from xmmda.exceptions import InputError, OptionError, listed
 from xmmda.files import Ensembles
-from xmmda.filtering.observations import Obs
 from xmmda.grids.axes import FORECAST_DIMS
+from xmmda.inputs.observation_record import Obs
 from xmmda.plots.fields import choose
 from xmmda.plots.style import GUIDE, add_legend, draw_each, line_styles, literal, new_axes, with_units
-from xmmda.verification import cases
+from xmmda.verification.scores import cases
 
 _SCORES = {"crps": "CRPS", "crps_fair": "fair CRPS", "rmse": "RMSE"}
 _BINS = 10

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.exceptions import FileError, InputError, OptionError, XmmdaError, listed
-from xmmda.grids.axes import Labelled
+from xmmda.grids.axes import Labelled, same_coordinate
 from xmmda.regridding.foreign import foreign_weights
 from xmmda.regridding.labelled import Regridder
 from xmmda.regridding.matrix import Method, grid_matrix
@@ -22,7 +22,6 @@ from xmmda.regridding.templates import (
     mask_on,
     reduced,
     require_on_grid,
-    same_values,
     template_of,
     with_horizontal_coords,
 )
@@ -130,7 +129,7 @@ def _mask_of(data: Labelled) -> xr.DataArray | None:
 
 def _same_levels(pair: Pair) -> bool:
     ours, theirs = pair.source[0], pair.target[0]
-    return pair.kind == "level" and ours.ndim == 1 and same_values(ours.variable, theirs.variable)
+    return pair.kind == "level" and ours.ndim == 1 and same_coordinate(ours.variable, theirs.variable)
 
 
 def _field_names(data: Labelled) -> set[str]:

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import InputError, listed
-from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled, latitude_longitude
-from xmmda.regridding.stencils import RELATIVE_TOLERANCE
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled, latitude_longitude, same_coordinate
 
 MASK = "mask"
 
@@ -101,26 +100,10 @@ def require_on_grid(data: Labelled, template: xr.DataArray, what: str) -> None:
     for name in dict.fromkeys([*template.dims, *(coordinate.name for coordinate in horizontal)]):
         if not different and name in data.coords and name in template.coords:
             turn = 360.0 if horizontal and name == horizontal[1].name else None
-            if not same_values(data[name].variable, template[name].variable, turn):
+            if not same_coordinate(data[name].variable, template[name].variable, turn):
                 different.append(name)
     if different:
         raise InputError(
             f"{listed(different)} of {what} differs from the regridder's in size, values or "
             "order; make a regridder from this grid"
         )
-
-
-def same_values(ours: xr.Variable, theirs: xr.Variable, turn: float | None = None) -> bool:
-    """Whether coordinates agree to the precision of float32, and up to whole turns if ``turn`` is given."""
-    if dict(ours.sizes) != dict(theirs.sizes):
-        return False
-    a, b = ours.transpose(*theirs.dims).to_numpy(), theirs.to_numpy()
-    if a.dtype.kind != "f" and b.dtype.kind != "f":
-        return bool(np.array_equal(a.astype(str), b.astype(str)))
-    if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf":
-        return False
-    difference = a.astype(float) - b
-    if turn:
-        difference -= np.round(difference / turn) * turn
-    tolerance = 2 * RELATIVE_TOLERANCE * (turn or np.nanmax(np.abs(b), initial=0.0))
-    return bool(((np.abs(difference) <= tolerance) | (np.isnan(a) & np.isnan(b))).all())

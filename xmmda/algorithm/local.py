@@ -1,0 +1,150 @@
+"""The solver whose time and memory are linear in the state and in the observations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+from scipy import sparse
+
+from xmmda.algorithm.prior import Prior
+from xmmda.algorithm.solver import Absorbed
+from xmmda.exceptions import InputError
+from xmmda.grids.geometry import Geometry
+from xmmda.grids.localisation import Localisation
+from xmmda.inputs.observation_vector import ObservationVector
+from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.kernels.letkf import Blocks, Sites, column_analyses, exact_transform, local_analyses
+from xmmda.kernels.members import Ensemble
+from xmmda.kernels.patches import patch_weights
+from xmmda.kernels.threads import cached_property
+
+PATCH_PLACES = 8
+_PATCH_LAYERS = 6
+_BLOCK_PLACES = 36
+# Measured: one transform for a column pays once layers x √observations is this many times the members.
+_BREAK_EVEN = 4.5
+# Of the forecast's variance: what stands in for the error of an exact observation.
+_LEAST_NOISE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSolver:
+    """``localisation`` is that of the tile in hand, and ``whole`` and ``grid`` the whole state's."""
+
+    localisation: Localisation
+    whole: Localisation
+    grid: Geometry
+    is_pointwise: bool
+
+    def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
+        """All starts share one mean and variance; each keeps its own correlations."""
+        mean, variance, _ = self.closed_form(prior)
+        models = (prior.ensembles[m] for m in starts)
+        return [
+            Absorbed(Ensemble(mean + 0 * own.mean, own.anomalies).with_variance(variance)) for own in models
+        ]
+
+    def shares(self, prior: Prior) -> Floats:
+        return self.closed_form(prior)[2]
+
+    def closed_form(
+        self, prior: Prior, extra_variance: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The mean, the variance and the models' shares, with matrix weights on a patch around each point."""
+        localisation, (n_places, n_layers, n_models) = self.localisation, prior.means.shape
+        places: Integers
+        layers: Integers
+        if n_models == 1 or self.is_pointwise:
+            places, layers = np.empty((n_places, 0), np.int64), np.empty((n_layers, 0), np.int64)
+        else:
+            places, layers = localisation.geometry.neighbours(PATCH_PLACES)[0], self._near_layers
+        return patch_weights(
+            prior.means,
+            np.concatenate([ensemble.anomalies for ensemble in prior.ensembles], axis=-1),
+            np.cumsum([0, *(ensemble.size for ensemble in prior.ensembles)]),
+            np.zeros_like(prior.means) if extra_variance is None else np.ascontiguousarray(extra_variance),
+            localisation.sites,
+            localisation.geometry.periods,
+            localisation.layer_taper,
+            np.ascontiguousarray(places),
+            layers,
+        )
+
+    def assimilate(
+        self, forecast: Ensemble, observed: ObservationVector, equivalents: Ensemble, static: Floats | None
+    ) -> Ensemble:
+        noise = np.maximum(observed.noise, _LEAST_NOISE * equivalents.variance)
+        scale = ratio(1.0, np.sqrt(noise * (forecast.size - 1)))
+        whitened, departures = (
+            equivalents.anomalies * scale[:, None],
+            (observed.values - equivalents.mean) * scale,
+        )
+        if self.whole.is_off:
+            weights, transform = exact_transform(whitened, departures)
+            return Ensemble(forecast.mean + forecast.anomalies @ weights, forecast.anomalies @ transform)
+        if (observed.element < 0).any():
+            raise InputError(
+                "the local solver must know where each observation is; give them the state's coordinates, "
+                "or pass radius=None or solver='dense'"
+            )
+        localisation, operator, n_layers = self.localisation, observed.operator, forecast.mean.shape[1]
+        sites = Sites(
+            observed.points * localisation.stretch, self.whole.half_widths.ravel()[observed.element]
+        )
+        layers = sparse.csr_array(
+            (operator.data, operator.indices % n_layers, operator.indptr), (len(noise), n_layers)
+        )
+        blocks = self._blocks(sites)
+        nearby = np.diff(blocks.observation_starts).mean()
+        by_column = self.whole.layers_are_alike and n_layers * np.sqrt(nearby) > _BREAK_EVEN * forecast.size
+        increments, anomalies = (column_analyses if by_column else local_analyses)(
+            np.ascontiguousarray(forecast.anomalies),
+            localisation.sites,
+            whitened,
+            departures,
+            sites,
+            layers @ localisation.layer_taper,
+            localisation.geometry.periods,
+            blocks,
+        )
+        return Ensemble(forecast.mean + increments, anomalies)
+
+    @cached_property
+    def _near_layers(self) -> Integers:
+        """For each layer, the others that it is most coupled to, the closest first."""
+        taper = self.localisation.layer_taper
+        index = np.arange(len(taper))
+        apart = np.abs(index - index[:, None])
+        nearest = np.lexsort((apart, -taper, apart > 0))[:, 1 : 1 + _PATCH_LAYERS]
+        return np.ascontiguousarray(np.where(np.take_along_axis(taper, nearest, axis=1) > 0, nearest, -1))
+
+    @cached_property
+    def _groups(self) -> tuple[Integers, Integers, Geometry, Floats]:
+        """Places sorted into compact blocks: the order, the blocks' starts, their centres and their radii."""
+        geometry = self.localisation.geometry
+        side = self.grid.spacing * _BLOCK_PLACES ** (1 / geometry.dimensions)
+        box = geometry.thinned(side)[1]
+        order = np.argsort(box, kind="stable")
+        # Boxes near a pole hold many more places than others.
+        position = np.arange(len(box)) - np.searchsorted(box[order], box[order])
+        starts = np.append(np.flatnonzero(position % (2 * _BLOCK_PLACES) == 0), len(box))
+        points, sizes = geometry.points[order], np.diff(starts)
+        centres = np.add.reduceat(points, starts[:-1]) / sizes[:, None]
+        radii = np.maximum.reduceat(
+            geometry.distances(points, np.repeat(centres, sizes, axis=0)), starts[:-1]
+        )
+        return order, starts, geometry.at(centres), radii
+
+    def _blocks(self, observed: Sites) -> Blocks:
+        order, starts, centres, radii = self._groups
+        reach = max(self.localisation.reach, 2 * observed.half_widths.max())
+        near = centres.at(observed.points).tree.query_ball_point(
+            centres.points, radii + reach, return_sorted=True
+        )
+        near_starts = np.cumsum([0, *map(len, near)])
+        return Blocks(
+            order, starts, np.fromiter(chain.from_iterable(near), np.int64, near_starts[-1]), near_starts
+        )

@@ -1,0 +1,111 @@
+"""The options, resolved against one set of models: everything that is the same at every time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xmmda import limits
+from xmmda.algorithm.combining import choose_combination
+from xmmda.exceptions import OptionError, listed
+from xmmda.grids.localisation import Localisation, Radius
+from xmmda.inputs.forecasts import Forecasts
+from xmmda.inputs.observation_record import ObservationRecord
+from xmmda.kernels.arrays import Floats
+from xmmda.learning.errors import Errors
+from xmmda.learning.learners.radius import RADIUS, AutomaticRadius
+from xmmda.learning.training import Training
+from xmmda.options import Options, is_word
+
+# An automatic radius takes in no more than these, which bounds the cost of a point.
+_MOST_LOCAL_OBSERVATIONS = 200
+
+
+class Plan:
+    def __init__(
+        self,
+        options: Options,
+        forecasts: Forecasts,
+        observations: ObservationRecord | None = None,
+        *,
+        assimilating: bool = False,
+        cycling: bool = False,
+    ) -> None:
+        if observations is not None and assimilating:
+            observations.require_errors()
+        self.options, self.space = options, forecasts.space
+        self.names, self.sizes, self.maps = forecasts.names, forecasts.sizes, forecasts.maps
+        self.order, self.dtype = forecasts.order, forecasts.dtype
+        self.is_dense = self._choose_dense(observations.most if observations else 0)
+        self.combination = combination = choose_combination(
+            options, forecasts, dense=self.is_dense, cycling=cycling
+        )
+        self.training = Training(combination.setting, combination.learners)
+        self.automatic_radius = AutomaticRadius(combination.setting)
+        self._localisations: dict[float | None, Localisation] = {}
+        self._largest_radius = np.inf
+        if isinstance(options.radius, Mapping):
+            self.localisation(options.radius)  # Unknown names are refused now, even if it is never needed.
+        elif is_word(options.radius, "auto") and observations and assimilating and not self.is_dense:
+            self._largest_radius = observations.distance_holding(_MOST_LOCAL_OBSERVATIONS) / 2
+        self.bounds = self._bounds()
+
+        models = combination.result_models
+        starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])
+        self.result_columns = np.concatenate(
+            [starts[i] + np.arange(self.sizes[m]) for i, m in enumerate(models)]
+        )
+        self.sources = self.working_sources = [self.names[m] for m in models for _ in range(self.sizes[m])]
+        self.redraws = options.members not in (None, len(self.sources))
+        if self.redraws:
+            self.sources = ["redrawn"] * (options.members or 0)
+
+    def localisation(self, radius: Radius) -> Localisation:
+        key = None if isinstance(radius, Mapping) else radius
+        if key not in self._localisations:
+            self._localisations[key] = Localisation.of(self.space, radius, self.options.cross_variable)
+        return self._localisations[key]
+
+    def radius(self, errors: Errors) -> Radius:
+        """The radius in force, given what has been learned."""
+        if not isinstance(self.options.radius, str):
+            return self.options.radius
+        return float(min(errors[RADIUS], self._largest_radius)) if np.isfinite(errors[RADIUS]) else None
+
+    def needs_radius(self, errors: Errors) -> bool:
+        return self.automatic_radius.is_wanted and bool(np.isnan(errors[RADIUS]))
+
+    def _choose_dense(self, observations: int) -> bool:
+        options, size = self.options, self.space.size
+        needs = [
+            name
+            for name in ("maps", "obs_covariance", "static_covariance", "model_error_basis")
+            if getattr(options, name) is not None
+        ]
+        if options.static_covariance is not None and options.weighting != "matrix":
+            raise OptionError(
+                "static_covariance stands in for matrix weights; pass weighting='matrix' as well"
+            )
+        if options.solver == "local" and needs:
+            raise OptionError(f"the local solver cannot use {listed(needs)}; pass solver='dense'")
+        small = size <= limits.AUTO_DENSE_STATE and observations <= limits.AUTO_DENSE_OBSERVATIONS
+        dense = options.solver == "dense" or (options.solver == "auto" and (small or bool(needs)))
+        if dense:
+            remedy = "use solver='local'" + (f", without {listed(needs)}" if needs else "")
+            limits.check_limit("for the dense solver, the state's size", size, limits.DENSE_SIZE, remedy)
+            limits.check_limit(
+                "for the dense solver, the number of observations", observations, limits.DENSE_SIZE, remedy
+            )
+        return dense
+
+    def _bounds(self) -> tuple[Floats, Floats] | None:
+        bounds, names = self.options.bounds, [field.name for field in self.space.fields]
+        if bounds is None:
+            return None
+        by_name: Mapping[Any, Any] = bounds if isinstance(bounds, Mapping) else dict.fromkeys(names, bounds)
+        if unknown := set(by_name) - set(names):
+            raise OptionError(f"bounds name {listed(unknown)}, but the variables are {listed(names)}")
+        low, high = ({k: pair[end] for k, pair in by_name.items() if pair[end] is not None} for end in (0, 1))
+        return self.space.per_layer(low, -np.inf), self.space.per_layer(high, np.inf)

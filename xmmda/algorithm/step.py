@@ -1,0 +1,194 @@
+"""One step of the filter: the paper's Algorithms 1 and 2. Every way of running the filter goes through it."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xmmda.algorithm.combining.interface import Combined, Region
+from xmmda.algorithm.dense import DenseSolver
+from xmmda.algorithm.local import LocalSolver
+from xmmda.algorithm.plan import Plan
+from xmmda.algorithm.prior import Prior, debiased, lifted, screened
+from xmmda.algorithm.quality import checked
+from xmmda.algorithm.solver import Absorbed, Solver
+from xmmda.grids.geometry import Geometry
+from xmmda.grids.localisation import Localisation
+from xmmda.inputs.moment import Moment
+from xmmda.inputs.observation_vector import ObservationVector, Status
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.members import Ensemble, within_bounds
+from xmmda.kernels.threads import cached_property
+from xmmda.learning.errors import Errors
+from xmmda.learning.learner import Members
+from xmmda.learning.summary import ForecastSummary
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The multi-model forecast, before (``combined``) and after (``ensemble``) inflation."""
+
+    prior: Prior
+    combined: Combined
+    inflation: Floats | float
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        return self.combined.ensemble.inflated(self.inflation)
+
+
+class Step:
+    """The step on the whole state, or on some of its ``places``, to which all models are already lifted.
+
+    If only a ``core`` of those is wanted, the results at the others are not right.
+    """
+
+    def __init__(self, plan: Plan, places: Integers | slice | None = None, core: slice | None = None) -> None:
+        self.plan, self.places, self._core = plan, places, core
+        self._regions: dict[Localisation, Region] = {}
+
+    def forecast(
+        self,
+        members: Sequence[Floats],
+        errors: Errors,
+        moment: Moment,
+        call: Callable[..., Any] = operator.call,
+    ) -> Any:
+        """The ``Forecast``, or a task that gives it if ``call`` records tasks."""
+        prior = call(Step.prepare, self, list(members), errors, moment)
+        absorbed = [call(Step.absorb, self, prior, starts) for starts in self.plan.combination.absorbing]
+        return call(Step.combine, self, prior, absorbed)
+
+    def prepare(self, members: Sequence[Floats], errors: Errors, moment: Moment) -> Prior:
+        """Bring each model to the reference space, remove its bias, and add its error to its members."""
+        plan, combination = self.plan, self.plan.combination
+        maps = plan.maps if self.places is None else ()
+        members, natives = lifted(members, maps, plan.order[0], extend=combination.extends_regions)
+        members = screened(members, plan.names, absurd=plan.options.gross_error is not None)
+        bias = plan.training.bias(errors, moment)
+        prior = debiased(members, natives, combination.working_sizes, bias, errors, moment)
+        return combination.with_model_error(prior, self.geometry)
+
+    def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
+        """Assimilate the other models' forecasts into the ensemble of each of ``starts``."""
+        return self.region(prior.errors).solver.absorb(prior, starts)
+
+    def combine(self, prior: Prior, groups: Sequence[Sequence[Absorbed]]) -> Forecast:
+        """Form one ensemble, and inflate it."""
+        absorbed = [part for group in groups for part in group]
+        combined = self.plan.combination.combine(prior, self.region(prior.errors), absorbed)
+        forecast = Forecast(prior, combined, self.plan.training.inflation(prior.errors))
+        _ = combined.ensemble  # The work belongs to this task, not to the first that reads it.
+        return forecast
+
+    def screen(
+        self, observed: ObservationVector, equivalents: Ensemble, network: ObservationVector
+    ) -> Integers:
+        """Each observation's status."""
+        return checked(observed, equivalents, network, self.plan.space, self.plan.options.gross_error)
+
+    def analyse(self, forecast: Forecast, observed: ObservationVector) -> tuple[Ensemble, Integers]:
+        """The analysis of a whole state, and each observation's status."""
+        equivalents, solver = observed.apply(forecast.ensemble), self.region(forecast.prior.errors).solver
+        status, static = self.screen(observed, equivalents, observed), forecast.combined.static_covariance
+        if static is not None:
+            scale = np.sqrt(np.broadcast_to(forecast.inflation, self.plan.space.shape)).ravel()
+            static = static * np.outer(scale, scale)
+        return assimilated(solver, forecast.ensemble, observed, equivalents, status, static), status
+
+    def smooth(
+        self, past: Ensemble, forecast: Forecast, observed: ObservationVector, status: Integers
+    ) -> Ensemble:
+        """Update an earlier analysis, whose members led to this forecast's, with this time's observations."""
+        local = self.region(forecast.prior.errors).local
+        return assimilated(local, past, observed, observed.apply(forecast.ensemble), status)
+
+    def learn(
+        self, errors: Errors, forecast: Forecast, observed: ObservationVector, status: Integers | None = None
+    ) -> tuple[Errors, Integers]:
+        """The errors after one more time, and the observations' status, which is found unless it is given."""
+        if errors.has_seen(forecast.prior.moment):
+            return errors, observed.status[:0]
+        if status is None:
+            status = self.screen(observed, observed.apply(forecast.ensemble), observed)
+        if len(used := observed.where(status == Status.used)):
+            matrix, equivalents = (
+                used.linear(forecast.combined.ensemble),
+                used.apply(forecast.combined.ensemble),
+            )
+            summary = self.summarise(forecast)
+            errors = self.plan.training.update(
+                errors, summary, used, matrix, equivalents.mean, equivalents.variance
+            )
+        return errors, status
+
+    def summarise(self, forecast: Forecast, first_place: int = 0) -> ForecastSummary:
+        """Of the core, which starts at the state's ``first_place``."""
+        prior, ensemble, core = forecast.prior, forecast.combined.ensemble, self._core or slice(None)
+        raw = (
+            [Ensemble(each.mean[core], each.anomalies[core]) for each in prior.raw]
+            if self._core
+            else prior.raw
+        )
+        solver: Any = self.region(prior.errors).solver
+        arrays = {"mean": ensemble.mean, "variance": ensemble.variance, "raw_means": prior.raw_means}
+        arrays |= {"debiased_means": prior.raw_means - prior.bias, **forecast.combined.details}
+        arrays = {name: values[core] for name, values in arrays.items()}
+        arrays["raw_variances"] = np.stack([each.variance for each in raw], axis=-1)
+        members = Members(raw, first_place, lambda m: solver.covariance(prior, m))
+        return ForecastSummary(prior.moment, prior.errors.count, arrays | self.plan.training.extract(members))
+
+    def result(self, ensemble: Ensemble, moment: Moment, *, redraw: bool = True) -> Floats:
+        """The members that the user gets."""
+        plan = self.plan
+        if redraw and plan.redraws:
+            ensemble = plan.combination.resized(ensemble, len(plan.sources), moment)
+        elif len(plan.result_columns) < ensemble.size:
+            ensemble = ensemble.selected(plan.result_columns)
+        return self.bounded(ensemble.members).astype(plan.dtype, copy=False)
+
+    def bounded(self, members: Floats) -> Floats:
+        return members if self.plan.bounds is None else within_bounds(members, *self.plan.bounds)
+
+    def region(self, errors: Errors) -> Region:
+        plan = self.plan
+        whole = plan.localisation(plan.radius(errors))
+        if whole not in self._regions:
+            pointwise, direct = plan.options.weighting == "pointwise", plan.combination.method == "direct"
+            own = whole if self.places is None else whole.subset(self.places, self.geometry)
+            local = LocalSolver(own, whole, plan.space.geometry, pointwise)
+            solver = DenseSolver(whole, plan.order, pointwise, direct) if plan.is_dense else local
+            self._regions[whole] = Region(self.geometry, self._trust, solver, local)
+        return self._regions[whole]
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        whole = self.plan.space.geometry
+        return whole if self.places is None else replace(whole.at(whole.points[self.places]), core=self._core)
+
+    @cached_property
+    def _trust(self) -> Floats:
+        shape, places = (self.plan.space.shape[0], 1), slice(None) if self.places is None else self.places
+        factors = (np.broadcast_to(mapping.trust if mapping else 1.0, shape) for mapping in self.plan.maps)
+        return np.stack([factor[places] for factor in factors], axis=-1)
+
+
+def assimilated(
+    solver: Solver,
+    ensemble: Ensemble,
+    observed: ObservationVector,
+    equivalents: Ensemble,
+    status: Integers,
+    static: Floats | None = None,
+) -> Ensemble:
+    """With the observations that are fit to be used."""
+    used = status == Status.used
+    if not used.any() or ensemble.size == 1:
+        return ensemble
+    return solver.assimilate(
+        ensemble, observed.where(used), Ensemble(equivalents.mean[used], equivalents.anomalies[used]), static
+    )

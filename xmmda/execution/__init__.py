@@ -1,0 +1,1 @@
+"""Where and when steps run: whole or in tiles, now or on Dask."""

@@ -1,0 +1,158 @@
+"""Forecasts, observations and errors brought together under one plan: where every operation starts."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xmmda import files
+from xmmda.algorithm.plan import Plan
+from xmmda.algorithm.prior import lifted
+from xmmda.algorithm.step import Step
+from xmmda.exceptions import InputError, XmmdaWarning, listed
+from xmmda.files import Ensembles
+from xmmda.grids.axes import Labelled
+from xmmda.inputs.forecasts import Forecasts
+from xmmda.inputs.maps import GridMap
+from xmmda.inputs.moment import Moment
+from xmmda.inputs.observation_record import Obs, ObservationRecord
+from xmmda.kernels.arrays import Floats
+from xmmda.learning import dataset
+from xmmda.learning.errors import Errors
+from xmmda.learning.learners.inflation import INFLATION
+from xmmda.learning.learners.radius import RADIUS
+from xmmda.options import Options
+
+
+class Job:
+    def __init__(self, plan: Plan, forecasts: Forecasts, observations: ObservationRecord | None) -> None:
+        self.plan, self.forecasts, self.observations = plan, forecasts, observations
+        self.options, self.step = plan.options, Step(plan)
+
+    @classmethod
+    def of(
+        cls, options: Options, data: Ensembles, obs: Obs | None = None, *, assimilating: bool = False
+    ) -> Job:
+        forecasts, record = Forecasts(data, options), None
+        if obs is not None:
+            record = ObservationRecord(obs, forecasts.labels, options).align(forecasts.valid, len(forecasts))
+        return cls(Plan(options, forecasts, record, assimilating=assimilating), forecasts, record)
+
+    @property
+    def observed(self) -> ObservationRecord:
+        assert self.observations is not None
+        return self.observations
+
+    def read_errors(
+        self, stored: xr.Dataset | None, leads: xr.DataArray | None, *, learning: bool
+    ) -> list[Errors]:
+        """The errors to start each lead from."""
+        count = 1 if leads is None else leads.size
+        if stored is None:
+            found = [Errors()] * count
+        else:
+            stored = files.restore_labels(stored) if isinstance(stored, xr.Dataset) else stored
+            dataset.check(stored, self.plan.space, self.plan.names)
+            found = [
+                dataset.from_dataset(part, self.plan.space, self.plan.names, learning=learning)
+                for part in self._by_lead(stored, leads, learning)
+            ]
+            if stored.attrs.get("mmda_weighting", self._weighting) != self._weighting:
+                found = self._without_calibration(found, stored.attrs["mmda_weighting"], learning)
+        return [self.plan.training.start(errors, learning=learning) for errors in found]
+
+    def write_errors(self, errors: Sequence[Errors], leads: xr.DataArray | None) -> xr.Dataset:
+        joined = dataset.to_dataset(errors, self.plan.space, self.plan.names, leads)
+        return joined.isel(model=self.forecasts.input_order).assign_attrs(mmda_weighting=self._weighting)
+
+    def with_radius(self, errors: list[Errors]) -> list[Errors]:
+        """An automatic radius that is not learned yet comes from the first forecast's members."""
+        if not any(self.plan.needs_radius(each) for each in errors):
+            return errors
+        radius = self.plan.automatic_radius.best(self.plan.automatic_radius.correlations(self._probes()))
+        return [each | {RADIUS: radius} if np.isnan(each[RADIUS]) else each for each in errors]
+
+    def moments(self, errors: Sequence[Errors]) -> list[Moment]:
+        return self.forecasts.moments(after=float(np.fmax.reduce([each.last_time for each in errors])))
+
+    def record(self, errors: Sequence[Errors]) -> dict[str, Any]:
+        """What was chosen, as attributes of a result."""
+        plan = self.plan
+        chosen: dict[str, Any] = {
+            "method": plan.combination.method,
+            "solver": "dense" if plan.is_dense else "local",
+            "weighting": self._weighting,
+            "reference": plan.names[plan.order[0]],
+            "seed": self.options.seed,
+        }
+        if isinstance(self.options.radius, Mapping):
+            chosen["radius"] = str(dict(self.options.radius))
+        elif not any(plan.needs_radius(each) for each in errors):
+            radii = [plan.radius(each) or np.inf for each in errors]
+            chosen["radius"] = radii if len(set(radii)) > 1 else radii[0]
+        return {f"mmda_{name}": value for name, value in chosen.items()}
+
+    def ensemble(self, members: Any, errors: Sequence[Errors], **attrs: Any) -> Labelled:
+        """Label the members of every forecast."""
+        forecasts = self.forecasts
+        return forecasts.labels.ensemble(
+            members, forecasts.index, self.plan.sources, attrs=self.record(errors) | attrs
+        )
+
+    @property
+    def _weighting(self) -> str:
+        return self.plan.combination.weighting
+
+    def _probes(self) -> Sequence[Floats]:
+        """Each model's members in the first forecast, at the places that the radius is learned from."""
+        plan, forecasts, extend = self.plan, self.forecasts, self.plan.combination.extends_regions
+        places = plan.combination.setting.pyramid.probes.places
+        members, probes = [array[forecasts.position(0)] for array in forecasts.arrays], []
+        if self.options.maps:
+            whole = lifted(dask.compute(*members), plan.maps, plan.order[0], extend=extend)[0]
+            return [part[places] for part in whole]
+        for own, mapping in zip(members, plan.maps, strict=True):
+            if isinstance(mapping, GridMap):
+                window = mapping.window(places, extend=extend)
+                sources = dask.compute(own[window.own], members[plan.order[0]][window.reference])
+                probes.append(window.lifted(*sources))
+            else:
+                probes.append(own[places])
+        return list(dask.compute(*probes))
+
+    def _by_lead(self, stored: xr.Dataset, leads: xr.DataArray | None, learning: bool) -> list[xr.Dataset]:
+        if "lead" not in stored.dims:
+            return [stored] * (1 if leads is None else leads.size)
+        wanted = self.forecasts.labels.coords.coords.get("lead") if leads is None else leads
+        if wanted is None or (leads is None and wanted.ndim):
+            if stored.sizes["lead"] > 1:
+                raise InputError(
+                    "the errors are by lead and the forecast has none; select one with errors.sel(lead=...)"
+                )
+            return [stored.isel(lead=0)]
+        own, needed = _lead_seconds(stored["lead"]), _lead_seconds(wanted)
+        same = np.isclose(needed[:, None], own, rtol=1e-6, atol=0)
+        if not same.any(axis=1).all() or (learning and not same.any(axis=0).all()):
+            raise InputError(
+                f"the errors are for the leads {listed(stored['lead'].to_index())}, and the forecast has "
+                f"{listed(np.atleast_1d(wanted.values))}; select the same leads in both, or fit again"
+            )
+        return [stored.isel(lead=i) for i in same.argmax(axis=1)]
+
+    def _without_calibration(self, found: list[Errors], learned_with: str, learning: bool) -> list[Errors]:
+        problem = f"the errors were learned with {learned_with} weights, and these are {self._weighting}"
+        if learning:
+            raise InputError(f"{problem}; go on with the same options, or start again without errors")
+        warnings.warn(f"{problem}, so their inflation is not used", XmmdaWarning, stacklevel=4)
+        return [each | {INFLATION: None} for each in found]
+
+
+def _lead_seconds(leads: xr.DataArray) -> Floats:
+    """Plain ``xarray.open_dataset`` may leave leads as numbers with units."""
+    decoded = xr.decode_cf(leads.reset_coords(drop=True).rename("x").to_dataset(), decode_timedelta=True)
+    return np.asarray(files.as_seconds(np.atleast_1d(decoded["x"].values)))

@@ -1,0 +1,161 @@
+"""The work on one tile, and the joining of what the tiles found.
+
+A tile is combined with its halo, and adds its part to H of the observations that touch it. Once its
+neighbours have done the same, it is analysed or compared with the observations that lie in it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xmmda.algorithm import quality
+from xmmda.algorithm.plan import Plan
+from xmmda.algorithm.quality import Comparison
+from xmmda.algorithm.step import Forecast, Step, assimilated
+from xmmda.execution.tiles import Rows, Tile, joined
+from xmmda.inputs.maps import Window
+from xmmda.inputs.moment import Moment
+from xmmda.inputs.observation_vector import ObservationVector, PartialEquivalents, Status, equivalents_in
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.members import Ensemble
+from xmmda.learning.errors import Errors
+from xmmda.learning.summary import ForecastSummary
+
+Finish = Callable[[Step, Forecast, Tile], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """What is kept of the forecast on a tile's core."""
+
+    combined: Ensemble
+    inflation: Floats | float
+    summary: ForecastSummary | None
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.combined.inflated(self.inflation)
+
+    def __sizeof__(self) -> int:
+        """By this, a cluster decides what to move and what to spill."""
+        return self.combined.anomalies.nbytes
+
+
+def lift_band(
+    window: Window,
+    own: Sequence[Floats],
+    own_rows: Rows,
+    reference: Sequence[Floats],
+    reference_rows: Rows,
+) -> Floats:
+    return window.lifted(joined(own, own_rows), joined(reference, reference_rows))
+
+
+def combine_tile(
+    plan: Plan,
+    tile: Tile,
+    bands: Sequence[Sequence[Floats]],
+    errors: Sequence[Errors],
+    moment: Moment,
+    finish: Finish,
+) -> Any:
+    """What ``finish`` makes of the forecast. ``bands`` and ``errors`` are those of ``tile.rows``."""
+    members = [joined(model, tile.rows) for model in zip(*bands, strict=True)]
+    own = Errors.joined([band.subset(rows) for band, rows in zip(errors, tile.rows.values(), strict=True)])
+    step = Step(plan, tile.places, tile.core_in_places)
+    return finish(step, step.forecast(members, own, moment), tile)
+
+
+def shares(step: Step, forecast: Forecast, tile: Tile) -> Floats:
+    return forecast.combined.shares[tile.core_in_places]
+
+
+def piece(step: Step, forecast: Forecast, tile: Tile, *, learning: bool) -> Piece:
+    core, combined, inflation = tile.core_in_places, forecast.combined.ensemble, forecast.inflation
+    return Piece(
+        Ensemble(combined.mean[core], combined.anomalies[core]),
+        inflation[core] if isinstance(inflation, np.ndarray) else inflation,
+        step.summarise(forecast, tile.core.start) if learning else None,
+    )
+
+
+def members(plan: Plan, piece: Piece, moment: Moment) -> Floats:
+    return Step(plan).result(piece.ensemble, moment)
+
+
+def partial_equivalents(
+    network: ObservationVector, piece: Piece, near: Sequence[slice], first_place: int, inflated: bool
+) -> PartialEquivalents:
+    """``near`` are the cores of the tiles whose observations may touch this one."""
+    rows = network.rows_in(near, piece.combined.mean.shape[1])
+    touched, sums = network.take(rows).partial_equivalents(
+        piece.ensemble if inflated else piece.combined, first_place
+    )
+    return PartialEquivalents(rows[touched], sums)
+
+
+def analyse_tile(
+    plan: Plan,
+    tile: Tile,
+    piece: Piece,
+    network: ObservationVector,
+    partials: Sequence[PartialEquivalents],
+    near: Sequence[slice],
+    reach: float,
+    errors: Errors,
+    moment: Moment,
+) -> tuple[Floats, Integers]:
+    """The tile's members, and the tally of the observations that lie in it."""
+    step, stretch = Step(plan, tile.core), plan.localisation(plan.radius(errors)).stretch
+    own, rows = (network.rows_in(cores, plan.space.shape[1]) for cores in ([tile.core], near))
+    points = network.points[rows]
+    is_near = tile.gap_to(points, points, plan.space.geometry, stretch) <= reach
+    rows = np.union1d(rows[is_near & (network.element[rows] >= 0)], own[network.element[own] >= 0])
+    observed, equivalents = network.take(rows), equivalents_in(partials, rows)
+    status = step.screen(observed, equivalents, network)
+    analysis = assimilated(step.region(errors).solver, piece.ensemble, observed, equivalents, status)
+    outside = network.status[own[network.element[own] < 0]]
+    return step.result(analysis, moment), quality.count(np.append(status[np.isin(rows, own)], outside))
+
+
+def compare_tile(
+    plan: Plan,
+    tile: Tile,
+    network: ObservationVector,
+    inflated: Sequence[PartialEquivalents],
+    uninflated: Sequence[PartialEquivalents],
+) -> tuple[Integers, Comparison]:
+    """The observations that lie in the tile, and how they compare with the forecast."""
+    rows = network.rows_in([tile.core], plan.space.shape[1])
+    equivalents = equivalents_in(inflated, rows)
+    status = Step(plan).screen(network.take(rows), equivalents, network)
+    return rows, Comparison(
+        status, equivalents.mean, equivalents.variance, equivalents_in(uninflated, rows).variance
+    )
+
+
+def join_comparisons(parts: Sequence[tuple[Integers, Comparison]]) -> Comparison:
+    rows, comparisons = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(rows))
+    return Comparison(*(np.concatenate(column)[order] for column in zip(*comparisons, strict=True)))
+
+
+def learn(
+    plan: Plan, errors: Errors, summary: ForecastSummary, observed: ObservationVector, comparison: Comparison
+) -> tuple[Errors, Integers]:
+    """``Step.learn``, from what the tiles found."""
+    if errors.has_seen(summary.moment):
+        return errors, observed.status[:0]
+    if (used := comparison.status == Status.used).any():
+        observed, moments = (
+            observed.where(used),
+            (comparison.mean[used], comparison.uninflated_variance[used]),
+        )
+        errors = plan.training.update(
+            errors, summary, observed, observed.without_gaps(summary.arrays["mean"]), *moments
+        )
+    return errors, comparison.status

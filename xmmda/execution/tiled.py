@@ -1,0 +1,167 @@
+"""The executor for large states: which tasks each tile has, and which of its neighbours' they wait for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmmda.algorithm.plan import Plan
+from xmmda.execution import tile_tasks
+from xmmda.execution.executor import Executor, WholeExecutor
+from xmmda.execution.job import Job
+from xmmda.execution.tile_tasks import Finish
+from xmmda.execution.tiles import Rows, band_edges, make_tiles, rows_in_bands, tiles_within
+from xmmda.inputs.maps import GridMap, Window
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.learning.errors import Errors
+from xmmda.learning.learners.radius import RADIUS
+from xmmda.learning.summary import joined_summary
+
+
+def executor_for(
+    job: Job, stored: xr.Dataset | None, *, learning: bool = False, eager: bool = False
+) -> Executor:
+    """In tiles if the state is large, and nothing needs all of it at once.
+
+    An ``eager`` operation computes at once, so small input is read first.
+    """
+    plan = job.plan
+    if eager:
+        job.forecasts.load_if_small()
+    errors = job.read_errors(stored, job.forecasts.leads, learning=learning)
+    if job.observations or _neighbours(plan, errors, learning):
+        errors = job.with_radius(errors)
+    edges = [
+        band_edges(labels.space, sum(plan.combination.working_sizes)) for labels in job.forecasts.model_labels
+    ]
+    if plan.is_dense or (job.observations and job.observations.function) or len(edges[plan.order[0]]) == 2:
+        return WholeExecutor(job, errors, learning=learning)
+    return TiledExecutor(job, errors, edges, learning=learning)
+
+
+def _neighbours(plan: Plan, errors: Sequence[Errors], learning: bool) -> int:
+    return plan.combination.halo(errors, learning=learning) if len(plan.names) > 1 else 0
+
+
+class TiledExecutor(Executor):
+    """A forecast is a list of ``Piece``, one for each tile."""
+
+    def __init__(self, job: Job, errors: list[Errors], edges: Sequence[Integers], *, learning: bool) -> None:
+        super().__init__(job, errors, edges, learning=learning)
+        self._plan = plan = job.plan
+        self._tiles = make_tiles(plan.space.geometry, self.edges, _neighbours(plan, errors, learning))
+        self._windows = {
+            m: [self._window(m, mapping, tile.core) for tile in self._tiles]
+            for m, mapping in enumerate(plan.maps)
+            if isinstance(mapping, GridMap)
+        }
+        self._band_errors = {id(each): [each.subset(tile.core) for tile in self._tiles] for each in errors}
+        self._near: dict[tuple[float, ...], list[list[int]]] = {}
+        self.share(*self._tiles, *(band for bands in self._band_errors.values() for band in bands))
+
+    def _forecast(self, i: int, errors: Any) -> list[Any]:
+        return self._combined(i, errors, partial(tile_tasks.piece, learning=self._learning))
+
+    def members(self, i: int, forecast: list[Any]) -> list[Any]:
+        return [self.call(tile_tasks.members, self._plan, piece, self.moments[i]) for piece in forecast]
+
+    def shares(self, i: int, errors: Errors) -> list[Any]:
+        return self._combined(i, errors, tile_tasks.shares)
+
+    def analyses(self, i: int, forecast: list[Any], errors: Errors) -> list[Any]:
+        plan, observed = self._plan, self.observed(i)
+        localisation = plan.localisation(plan.radius(errors))
+        reach, partials = localisation.reach + self._footprint, self._partials(forecast, observed, True)
+        nearby = self._within(reach + self._footprint, localisation.stretch)
+        settings = reach, Errors({RADIUS: errors[RADIUS]}), self.moments[i]
+        return [
+            self.call(
+                tile_tasks.analyse_tile,
+                *(plan, tile, piece, observed, [partials[j] for j in near], self._cores(near), *settings),
+            )
+            for tile, piece, near in zip(self._tiles, forecast, nearby, strict=True)
+        ]
+
+    def comparison(self, forecast: list[Any], observed: Any) -> Any:
+        both = [self._partials(forecast, observed, inflated) for inflated in (True, False)]
+        parts = [
+            self.call(
+                tile_tasks.compare_tile,
+                *(self._plan, tile, observed, *([partials[j] for j in near] for partials in both)),
+            )
+            for tile, near in zip(self._tiles, self._touching, strict=True)
+        ]
+        return self.call(tile_tasks.join_comparisons, parts)
+
+    def _learned(self, errors: Any, forecast: list[Any], observed: Any) -> Any:
+        summary = self.call(joined_summary, [self.call(getattr, piece, "summary") for piece in forecast])
+        comparison = self.comparison(forecast, observed)
+        return self.call(tile_tasks.learn, self._plan, errors, summary, observed, comparison)
+
+    def _combined(self, i: int, errors: Any, finish: Finish) -> list[Any]:
+        bands = self._reference_bands(i)
+        band_errors = self._band_errors.get(id(errors)) or [
+            self.call(Errors.subset, errors, tile.core) for tile in self._tiles
+        ]
+        return [
+            self.call(
+                tile_tasks.combine_tile,
+                *(self._plan, tile, [bands[j] for j in tile.rows], [band_errors[j] for j in tile.rows]),
+                *(self.moments[i], finish),
+            )
+            for tile in self._tiles
+        ]
+
+    def _reference_bands(self, i: int) -> list[list[Any]]:
+        """For each tile, each model's members on its core."""
+        models = [[self._band(i, m, j) for j in range(len(edges) - 1)] for m, edges in enumerate(self._edges)]
+        reference = models[self._plan.order[0]]
+        for m, windows in self._windows.items():
+            models[m] = [
+                self.call(
+                    tile_tasks.lift_band,
+                    *(window, [models[m][j] for j in own], own, [reference[j] for j in other], other),
+                )
+                if own
+                else self.call(np.full, (*window.shape, self._plan.sizes[m]), np.nan)
+                for window, own, other in windows
+            ]
+        return [list(band) for band in zip(*models, strict=True)]
+
+    def _window(self, model: int, mapping: GridMap, core: slice) -> tuple[Window, Rows, Rows]:
+        window = mapping.window(
+            np.arange(core.start, core.stop), extend=self._plan.combination.extends_regions
+        )
+        rows = rows_in_bands(window.own, self._edges[model]), rows_in_bands(window.reference, self.edges)
+        self.share(window, *rows)
+        return window, *rows
+
+    def _partials(self, forecast: list[Any], observed: Any, inflated: bool) -> list[Any]:
+        return [
+            self.call(
+                tile_tasks.partial_equivalents, observed, piece, self._cores(near), tile.core.start, inflated
+            )
+            for tile, piece, near in zip(self._tiles, forecast, self._touching, strict=True)
+        ]
+
+    @property
+    def _touching(self) -> list[list[int]]:
+        """For each tile, those that one observation's H may span together with it."""
+        return self._within(2 * self._footprint)
+
+    @property
+    def _footprint(self) -> float:
+        return self.job.observed.footprint
+
+    def _cores(self, tiles: Sequence[int]) -> tuple[slice, ...]:
+        return tuple(self._tiles[j].core for j in tiles)
+
+    def _within(self, reach: float, stretch: Floats | float = 1.0) -> list[list[int]]:
+        key = reach, *np.ravel(stretch)
+        if key not in self._near:
+            self._near[key] = tiles_within(self._tiles, reach, self._plan.space.geometry, stretch)
+        return self._near[key]

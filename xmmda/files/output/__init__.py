@@ -1,0 +1,1 @@
+"""Results as CF NetCDF or Zarr."""

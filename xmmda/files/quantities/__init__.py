@@ -1,0 +1,1 @@
+"""What a variable is: its names and its units."""

@@ -1,0 +1,1 @@
+"""Observations that come one to a row."""

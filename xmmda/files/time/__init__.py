@@ -1,0 +1,1 @@
+"""Calendars, time units, and the axes of forecasts."""

@@ -1,1 +1,0 @@
-"""The steps of the filter, and the loops that run them."""

@@ -1,0 +1,1 @@
+"""Labels to arrays, once, and back."""

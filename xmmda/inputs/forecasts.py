@@ -1,0 +1,206 @@
+"""The user's ensembles, checked once and turned into one array (*index, place, layer, member) a model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from math import prod
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xmmda import files, limits
+from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
+from xmmda.files import Ensembles, as_dataset
+from xmmda.inputs.labels import Labels
+from xmmda.inputs.maps import FunctionMap, GridMap, StateMap, widest_and_finest
+from xmmda.inputs.moment import Moment
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.threads import cached_property
+from xmmda.options import Operator, Options
+
+_SMALL_BYTES = 256 * 2**20
+
+
+class Forecasts:
+    """Lists by model follow ``names``, which are sorted. ``order`` starts with the reference model."""
+
+    def __init__(self, data: Any, options: Options) -> None:
+        self.data: Ensembles
+        self.data = data = files.standardise(data)
+        self.slots: dict[str, Integers] = {}
+        models = self._models()
+        self.names = sorted(models)
+        self.datasets = [models[name] for name in self.names]
+        self.input_order = [self.names.index(name) for name in models]
+        self.sizes = [dataset.sizes["member"] for dataset in self.datasets]
+
+        is_tree = isinstance(data, xr.DataTree)
+        shared = None if isinstance(data, xr.DataTree) else Labels(self.datasets[0], data)
+        self.model_labels = [shared or Labels(dataset) for dataset in self.datasets]
+        self.order = self._order(options, is_tree)
+        self.labels = self.model_labels[self.order[0]]
+        self.space, self.index = self.labels.space, self.labels.index
+        self.shape = tuple(self.datasets[self.order[0]].sizes[dim] for dim in self.index)
+        if not prod(self.shape):
+            raise InputError(f"there are no forecasts along {listed(self.index)}; check the selection")
+        self.maps = [self._map(m, options.maps or {}) for m in range(len(self.names))]
+        self.is_lazy = any(dask.is_dask_collection(dataset) for dataset in self.datasets)
+        self.dtype = np.result_type(*(dtype for _, _, dtype, _ in self.labels.variables.values()))
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def position(self, forecast: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(forecast, self.shape)))
+
+    @cached_property
+    def arrays(self) -> list[Any]:
+        pairs = zip(self.model_labels, self.datasets, strict=True)
+        return [labels.space.pack(dataset, self.index, ("member",)) for labels, dataset in pairs]
+
+    def check_fits_in_memory(self, purpose: str) -> None:
+        values = sum(
+            labels.space.size * size for labels, size in zip(self.model_labels, self.sizes, strict=True)
+        )
+        what = f"{purpose} holds one whole forecast in memory; its number of values"
+        limits.check_limit(what, values, limits.WHOLE_FORECAST_VALUES, "work by region, level or variable")
+
+    def load_if_small(self) -> None:
+        if self.is_lazy and sum(array.nbytes for array in self.arrays) < _SMALL_BYTES:
+            self.arrays, self.is_lazy = list(dask.compute(*self.arrays)), False
+
+    def load(self, forecast: int) -> list[Floats]:
+        """One forecast's members."""
+        self.load_if_small()
+        members = [array[self.position(forecast)] for array in self.arrays]
+        return list(dask.compute(*members)) if self.is_lazy else members
+
+    @cached_property
+    def valid(self) -> np.ndarray | None:
+        """Each forecast's valid time."""
+        return self._flat(files.valid_times(self.labels.coords))
+
+    @cached_property
+    def starts(self) -> Floats | None:
+        """Each forecast's start in seconds: the earliest, if the models or members differ."""
+        starts = [self._seconds(files.start_times(dataset)) for dataset in self.datasets]
+        known = [start for start in starts if start is not None]
+        return np.fmin.reduce(known) if known else None
+
+    @cached_property
+    def leads(self) -> xr.DataArray | None:
+        coords = self.labels.coords
+        return coords["lead"].reset_coords(drop=True) if "lead" in self.index else None
+
+    @cached_property
+    def lead_index(self) -> Integers:
+        flat = np.arange(len(self))
+        return flat % self.shape[-1] if "lead" in self.index else np.zeros_like(flat)
+
+    def moments(self, after: float = np.nan) -> list[Moment]:
+        """Forecasts without times are numbered on from ``after``."""
+        leads = np.zeros(1) if self.leads is None else files.as_seconds(self.leads.values)
+        if self.valid is None:
+            times = np.nan_to_num(after + 1) + np.arange(len(self)) // len(leads)
+            seasons = np.full(len(self), np.nan)
+        else:
+            times, seasons = files.as_seconds(self.valid), files.year_fraction(self.valid)
+        return [Moment(*map(float, row)) for row in zip(times, leads[self.lead_index], seasons, strict=True)]
+
+    def _flat(self, times: xr.DataArray | None) -> np.ndarray | None:
+        sizes = dict(zip(self.index, self.shape, strict=True))
+        return None if times is None else times.variable.set_dims(sizes).transpose(*self.index).values.ravel()
+
+    def _seconds(self, times: xr.DataArray | None) -> np.ndarray | None:
+        if times is None:
+            return None
+        seconds = times.copy(data=files.as_seconds(times.values))
+        return self._flat(seconds.min([dim for dim in seconds.dims if dim not in self.index]))
+
+    def _models(self) -> dict[str, xr.Dataset]:
+        if isinstance(self.data, xr.DataTree):
+            models = {str(name): child.to_dataset() for name, child in self.data.children.items()}
+        else:
+            whole = as_dataset(self.data)
+            names = [str(name) for name in whole["model"].values]
+            per_model = [name for name, c in whole.coords.items() if "model" in c.dims]
+            own = [name for name in per_model if name in ("has_member", "forecast_reference_time")]
+            whole = whole.drop_vars(set(per_model) - set(own))
+            models = {name: whole.isel(model=i) for i, name in enumerate(names)}
+        for name, dataset in models.items():
+            self.slots[name] = slots = _real_members(dataset)
+            if len(slots) < dataset.sizes["member"]:
+                models[name] = dataset.isel(member=slice(len(slots)) if slots[-1] < len(slots) else slots)
+        return models
+
+    def _order(self, options: Options, is_tree: bool) -> list[int]:
+        named = [*(options.order or ()), *(options.maps or ()), *filter(None, [options.reference])]
+        if unknown := set(named) - set(self.names):
+            raise OptionError(f"there is no model {listed(unknown)}; the models are {listed(self.names)}")
+        if options.order and len(options.order) < len(self.names):
+            raise OptionError(
+                f"order leaves out {listed(set(self.names) - set(options.order))}; name every model"
+            )
+        order = [self.names.index(name) for name in options.order] if options.order else self.input_order
+        unmapped = [m for m in order if self.names[m] not in (options.maps or ())]
+        if options.reference is not None or options.order:
+            first = self.names.index(options.reference) if options.reference else order[0]
+        else:
+            spaces = [self.model_labels[m].space for m in unmapped]
+            first = unmapped[widest_and_finest(spaces) if is_tree else 0] if unmapped else -1
+        if first not in unmapped:
+            raise OptionError(
+                "maps lead from the reference model to the others; leave the reference out of them"
+            )
+        return [first, *(m for m in order if m != first)]
+
+    def _map(self, m: int, maps: Mapping[str, Operator]) -> StateMap | None:
+        name, labels = self.names[m], self.model_labels[m]
+        if name in maps:
+            return FunctionMap(partial(_through_labels, maps[name], self.labels, labels, name))
+        if labels is self.labels or labels.space.is_same(self.space):
+            return None
+        if lost := set(labels.variables) - set(self.labels.variables):
+            message = f"the reference model lacks {listed(lost)} of {name!r}, so the result will too"
+            warnings.warn(message, XmmdaWarning, stacklevel=2)
+        try:
+            return GridMap.between(self.space, labels.space)
+        except InputError as error:
+            raise InputError(
+                f"cannot map {name!r} to {self.names[self.order[0]]!r}: {error}; or pass maps="
+            ) from error
+
+
+def _through_labels(function: Operator, source: Labels, target: Labels, name: str, members: Floats) -> Floats:
+    mapped = function(source.state(members))
+    try:
+        return target.members(mapped)
+    except InputError as error:
+        raise InputError(f"the map to {name!r} cannot be used: {error}") from error
+
+
+def _real_members(dataset: xr.Dataset) -> Integers:
+    """The members that are not padding. A model that is absent throughout keeps one, absent too."""
+    if "has_member" in dataset.coords:
+        real = dataset["has_member"].values
+    else:
+        # The first few values settle it unless there is padding, which spares lazy data a full read.
+        corner = {
+            dim: slice(chunks[0])
+            for dim, chunks in dataset.unify_chunks().chunksizes.items()
+            if dim != "member"
+        }
+        real = _has_values(dataset.isel(corner or {dim: slice(4) for dim in dataset.dims if dim != "member"}))
+        if not real.all():
+            real[~real] = _has_values(dataset.isel(member=~real))
+    return np.flatnonzero(real) if real.any() else np.zeros(1, int)
+
+
+def _has_values(dataset: xr.Dataset) -> np.ndarray:
+    variables = [dataset.variables[name] for name in dataset.data_vars]
+    found = [v.notnull().any([dim for dim in v.dims if dim != "member"]).data for v in variables]
+    return np.array(np.any(dask.compute(*found), axis=0))

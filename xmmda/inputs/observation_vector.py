@@ -1,0 +1,150 @@
+"""The observations of one time, as arrays, and H of a forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xmmda.grids.geometry import Geometry
+from xmmda.grids.space import Space
+from xmmda.inputs.maps import linearised
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
+from xmmda.kernels.members import Ensemble
+from xmmda.kernels.threads import cached_property
+from xmmda.regridding import without_missing
+
+LEAST_COVER = 0.5
+
+
+class Status(IntEnum):
+    used = 0
+    missing = 1
+    outside = 2
+    duplicate = 3
+    masked = 4
+    gross_error = 5
+    no_forecast = 6
+
+
+class PartialEquivalents(NamedTuple):
+    """What a tile adds to H of the forecast: for some rows, the anomalies, the mean and the cover."""
+
+    rows: Integers
+    sums: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ObservationVector:
+    """Each array has a row for each observation.
+
+    ``operator`` interpolates the flat state. It is H, unless there is a ``function``, in which case it
+    only says where the observations are. ``element`` is the value of the state that weighs most, or -1.
+    """
+
+    values: Floats
+    noise: Floats
+    status: Integers
+    operator: sparse.csr_array
+    element: Integers
+    points: Floats
+    rows: Integers
+    covariance: Floats | None = None
+    function: Callable[[Floats], Floats] | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def where(self, kept: Booleans) -> ObservationVector:
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def take(self, rows: Integers) -> ObservationVector:
+        changes: dict[str, Any] = {
+            entry.name: value[rows]
+            for entry in fields(self)
+            if isinstance(value := getattr(self, entry.name), np.ndarray | sparse.csr_array)
+        }
+        if self.covariance is not None:
+            changes["covariance"] = changes["covariance"][:, rows]
+        return replace(self, **changes)
+
+    def rows_in(self, bands: Sequence[slice], n_layers: int) -> Integers:
+        """The observations that lie in some bands of places. The first band takes those that lie nowhere."""
+        order, elements = self._by_element
+        spans = (
+            np.searchsorted(elements, [band.start * n_layers or -1, band.stop * n_layers]) for band in bands
+        )
+        return np.sort(np.concatenate([order[first:last] for first, last in spans]))
+
+    def peers(self, layer: int, space: Space) -> tuple[Floats, Geometry]:
+        """The values and the places of the usable observations of one layer."""
+        if layer not in self._peers:
+            usable = (self.status == Status.used) & (self.element % space.shape[1] == layer)
+            self._peers[layer] = self.values[usable], space.geometry.at(self.points[usable])
+        return self._peers[layer]
+
+    @property
+    def noise_matrix(self) -> Floats:
+        return np.diag(self.noise) if self.covariance is None else self.covariance
+
+    def linear(self, forecast: Ensemble) -> sparse.csr_array:
+        """H as a matrix about this forecast."""
+        if self.function is not None:
+            return sparse.csr_array(linearised(self.function, forecast)[self.rows])
+        return self.without_gaps(forecast.mean)
+
+    def without_gaps(self, mean: Floats) -> sparse.csr_array:
+        """The interpolation from the values that a forecast has."""
+        present = np.isfinite(mean.ravel())
+        return self.operator if present.all() else without_missing(self.operator, present, LEAST_COVER)
+
+    def matrix(self, forecast: Ensemble) -> Floats:
+        return np.asarray(self.linear(forecast).toarray())
+
+    def partial_equivalents(self, tile: Ensemble, first_place: int = 0) -> PartialEquivalents:
+        mean, operator, rows = tile.mean.reshape(-1, 1), self.operator, np.arange(len(self))
+        if len(mean) < operator.shape[1]:
+            start = first_place * tile.mean.shape[1]
+            operator = operator[:, start : start + len(mean)]
+            rows = np.flatnonzero(np.diff(operator.indptr))
+            operator = operator[rows]
+        present = np.isfinite(mean)
+        levels = operator @ np.hstack([np.where(present, mean, 0), present])
+        return PartialEquivalents(rows, np.hstack([operator @ tile.anomalies.reshape(len(mean), -1), levels]))
+
+    def apply(self, forecast: Ensemble) -> Ensemble:
+        """H of the forecast; absent where too little of it is there."""
+        if self.function is not None:
+            return Ensemble.of(self.function(forecast.members)[self.rows])
+        mean = self.operator @ forecast.mean.ravel()
+        if np.isnan(mean.sum()) or self.element.min(initial=0) < 0:
+            return _equivalents(self.partial_equivalents(forecast).sums)
+        return Ensemble(mean, self.operator @ forecast.anomalies.reshape(-1, forecast.size))
+
+    @cached_property
+    def _by_element(self) -> tuple[Integers, Integers]:
+        order = np.argsort(self.element, kind="stable")
+        return order, self.element[order]
+
+    @cached_property
+    def _peers(self) -> dict[int, tuple[Floats, Geometry]]:
+        return {}
+
+
+def equivalents_in(partials: Sequence[PartialEquivalents], rows: Integers) -> Ensemble:
+    """H of the forecast for some sorted rows, from the parts of all the tiles that they touch."""
+    sums = np.zeros((len(rows), partials[0].sums.shape[1]))
+    for part in partials:
+        wanted = np.isin(part.rows, rows)
+        sums[np.searchsorted(rows, part.rows[wanted])] += part.sums[wanted]
+    return _equivalents(sums)
+
+
+def _equivalents(sums: Floats) -> Ensemble:
+    covered = sums[:, -1] >= LEAST_COVER
+    scale = ratio(1.0, sums[:, -1] * covered)
+    return Ensemble(np.where(covered, sums[:, -2] * scale, np.nan), sums[:, :-2] * scale[:, None])

@@ -1,0 +1,91 @@
+"""The factor on the combined covariance: the paper's one number, or one for each place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from xmmda.kernels.arrays import Floats, ratio
+from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.learner import Learner, TrainingCase
+from xmmda.learning.pyramid import Shrinkage
+from xmmda.learning.samples import SLOWEST_RATE, Samples
+
+INFLATION_BOUNDS = (0.1, 100.0)
+# The level for the whole domain is found apart.
+_LOCAL = Shrinkage(domain=np.inf, local=4)
+INFLATION = Quantity("inflation", "factor on the combined covariance", ("state",), default=1.0)
+
+
+class Inflation(Learner):
+    quantities = (INFLATION,)
+    needs_samples = False
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.options.inflation == "adaptive" and not self.options.local_inflation
+
+    def inflation(self, errors: Errors) -> Any:
+        return errors[INFLATION] if self.options.inflation == "adaptive" else float(self.options.inflation)
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        rate = self.options.inflation_rate or max(1 / (errors.count + 1), 10 * SLOWEST_RATE)
+        current, noise = 1.0 if np.ndim(errors[INFLATION]) else errors[INFLATION], case.observations.noise
+        return errors | {INFLATION: updated_inflation(current, case.innovations, noise, case.variance, rate)}
+
+
+def updated_inflation(
+    current: float, innovations: Floats, noise: Floats, variances: Floats, rate: float
+) -> float:
+    """The paper's ``λ̂ = (dᵀd - tr R) / tr(H P Hᵀ)``, smoothed in time and bounded."""
+    if not variances.sum() > 0:
+        return current
+    estimate = (innovations @ innovations - noise.sum()) / variances.sum()
+    return float(min(max(rate * estimate + (1 - rate) * current, INFLATION_BOUNDS[0]), INFLATION_BOUNDS[1]))
+
+
+def excess_and_scale(
+    name: str, samples: Samples, mean: Floats, expected: Floats, keep: float
+) -> tuple[Floats, Floats]:
+    """``d² - r``, and one over its typical size; the floor keeps a collapsed spread from ruling the fit."""
+    squares = (samples.values - samples.apply(mean)) ** 2
+    typical = samples.layer_mean(f"{name}_scale", squares, keep)[samples.layer]
+    return squares - samples.noise, ratio(2.0, expected + samples.noise + typical)
+
+
+class LocalInflation(Learner):
+    """The factor (place, layer) that takes the forecast's variance to that of the errors of its mean."""
+
+    quantities = (INFLATION,)
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.options.inflation == "adaptive" and self.options.local_inflation
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        samples, forecast = case.samples, case.forecast
+        keep, expected = samples.keep(self.options.inflation_rate), samples.apply(forecast.arrays["variance"])
+        excess, scale = excess_and_scale("inflation", samples, forecast.arrays["mean"], expected, keep)
+        level = self._level(samples, excess * scale, expected * scale, keep)
+        expected = expected * level[samples.layer]
+        features, targets = (expected * scale)[:, None, None], ((excess - expected) * scale)[:, None]
+        factor = 1 + samples.regress("inflation", features, targets, keep, _LOCAL)[..., 0, 0]
+        return errors | {INFLATION: np.clip(factor * level, *INFLATION_BOUNDS)}
+
+    def _level(self, samples: Samples, excess: Floats, expected: Floats, keep: float) -> Floats:
+        """Each layer's overall factor. It may be far from 1, which is no reason to shrink it."""
+        needed = samples.layer_mean("inflation_needed", excess, keep)
+        return np.clip(
+            ratio(needed, samples.layer_mean("inflation_given", expected, keep), 1.0), *INFLATION_BOUNDS
+        )
+
+
+class InflationOfBlend(LocalInflation):
+    """The blend sets each layer's level. Until it is learned, a factor on it would soon be out of date."""
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        return super().update(errors, case) if case.forecast.experience else errors
+
+    def _level(self, samples: Samples, excess: Floats, expected: Floats, keep: float) -> Floats:
+        return np.ones(samples.shape[1])

@@ -1,0 +1,119 @@
+"""The model error covariance Q, from innovations: ``E[d dᵀ] = H (Pᵖ + Q) Hᵀ + R``."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xmmda.exceptions import OptionError
+from xmmda.grids.geometry import Geometry
+from xmmda.inputs.covariances import prescribed_covariances
+from xmmda.inputs.moment import Moment
+from xmmda.kernels.covariance import covariance_root
+from xmmda.kernels.members import Ensemble
+from xmmda.learning.correlation import learn_lengths, unit_noise
+from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.learner import Learner, Setting, TrainingCase
+from xmmda.learning.pyramid import Shrinkage
+
+_VARIANCES = Shrinkage(domain=1, local=4)
+
+MODEL_ERROR = Quantity("model_error", "model error variance", ("state", "model"), power=2, growth=2)
+MODEL_ERROR_COVARIANCE = Quantity(
+    "model_error_covariance", "model error covariance", ("model", "row", "column"), growth=2
+)
+MODEL_ERROR_LENGTHS = Quantity(
+    "model_error_lengths", "share of the model error by length", ("model", "length"), growth=0
+)
+
+
+def is_compact(setting: Setting) -> bool:
+    """Whether Q is learned as variances and a correlation function, as the local solver always does."""
+    form, basis = setting.options.model_error, setting.options.model_error_basis
+    return isinstance(form, str) and (not setting.is_dense or (form == "compact" and basis is None))
+
+
+class ModelErrorVariances(Learner):
+    """The diagonal of each model's Q, from its debiased mean and its own variance."""
+
+    quantities = (MODEL_ERROR,)
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._is_learned = isinstance(self.options.model_error, str)
+        option = "initial_model_error" if self._is_learned else "model_error"
+        self._prescribed = None
+        if (value := getattr(self.options, option)) is not None:
+            self._prescribed = prescribed_covariances(value, setting.names, setting.space, option)
+            if self._prescribed.matrices is not None and not setting.is_dense:
+                raise OptionError(
+                    f"the local solver takes {option} as variances; pass solver='dense' for matrices"
+                )
+
+    @property
+    def is_wanted(self) -> bool:
+        return is_compact(self.setting)
+
+    def start(self, errors: Errors, *, learning: bool) -> Errors:
+        if self._prescribed is None:
+            errors |= {MODEL_ERROR: None, MODEL_ERROR_COVARIANCE: None}
+        elif not self._is_learned or (learning and errors[MODEL_ERROR] is None):
+            variances, matrices = self._prescribed
+            if variances.any():
+                errors |= {
+                    MODEL_ERROR: variances,
+                    MODEL_ERROR_COVARIANCE: matrices,
+                    MODEL_ERROR_LENGTHS: None,
+                }
+        return errors if self.setting.is_dense else errors | {MODEL_ERROR_COVARIANCE: None}
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        samples, forecast, rate = case.samples, case.forecast, self.options.model_error_rate
+        squares = (samples.values[:, None] - samples.apply(forecast.arrays["debiased_means"])) ** 2
+        excess = squares - samples.noise[:, None] - samples.apply(forecast.arrays["raw_variances"])
+        fitted = samples.regress("model_error", np.ones(1), excess, samples.keep(rate), _VARIANCES)
+        variances = np.maximum(fitted[..., 0], 0)
+        if rate is not None and self._prescribed is not None:
+            variances = variances + (1 - rate) ** (errors.count + 1) * (
+                self._prescribed.variances - variances
+            )
+        return errors | {MODEL_ERROR: variances, MODEL_ERROR_LENGTHS: None, MODEL_ERROR_COVARIANCE: None}
+
+
+class ModelErrorCorrelation(Learner):
+    quantities = (MODEL_ERROR_LENGTHS,)
+
+    @property
+    def is_wanted(self) -> bool:
+        return is_compact(self.setting) and self.setting.space.shape[0] > 1
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        means, rate = case.forecast.arrays["debiased_means"], self.options.model_error_rate
+        return errors | {MODEL_ERROR_LENGTHS: learn_lengths("model_error_lengths", case.samples, means, rate)}
+
+
+def perturbed(
+    setting: Setting, geometry: Geometry, ensemble: Ensemble, errors: Errors, m: int, moment: Moment
+) -> Ensemble:
+    """The members of model ``m``, with noise of its covariance Q."""
+    if setting.options.model_error is None or errors[MODEL_ERROR] is None:
+        return ensemble
+    variance, shares, shape = (
+        errors[MODEL_ERROR][..., m],
+        errors[MODEL_ERROR_LENGTHS],
+        ensemble.anomalies.shape,
+    )
+    rng = moment.rng(setting.options.seed, f"model error of {setting.names[m]}")
+    if errors[MODEL_ERROR_COVARIANCE] is not None:
+        root = covariance_root(errors[MODEL_ERROR_COVARIANCE][m])
+        noise = (root @ rng.standard_normal((len(root), shape[-1]))).reshape(shape)
+    elif setting.is_dense and shares is None:
+        noise = np.sqrt(variance)[..., None] * rng.standard_normal(shape)
+    else:
+        own = None if shares is None else shares[m]
+        noise = np.sqrt(variance)[..., None] * unit_noise(setting.space.geometry, geometry, own, shape, rng)
+    noise[np.isnan(ensemble.mean)] = 0
+    drift = noise.sum(axis=-1) / shape[-1]
+    anomalies = ensemble.anomalies + noise - drift[..., None]
+    if not setting.options.centred_noise and setting.sizes[m] == ensemble.size:
+        return Ensemble(ensemble.mean + drift, anomalies)
+    return Ensemble(ensemble.mean, anomalies).with_variance(ensemble.variance + variance)

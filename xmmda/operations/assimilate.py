@@ -1,0 +1,30 @@
+"""Combining each forecast, and assimilating its observations."""
+
+from __future__ import annotations
+
+from operator import getitem
+
+import xarray as xr
+
+from xmmda.algorithm import quality
+from xmmda.execution.job import Job
+from xmmda.execution.tiled import executor_for
+from xmmda.grids.axes import Labelled
+from xmmda.kernels.threads import single_threaded_blas
+
+
+@single_threaded_blas()
+def assimilate(job: Job, stored: xr.Dataset | None) -> Labelled:
+    executor, blocks, counts = executor_for(job, stored), [], []
+    call = executor.call
+    for i, errors in executor:
+        analysed = executor.analyses(i, executor.forecast(i, errors), errors)
+        tallies = [call(getitem, each, 1) for each in analysed]
+        blocks += [call(getitem, each, 0) for each in analysed]
+        if executor.graph:
+            blocks[-1] = call(quality.reported, blocks[-1], tallies, True)
+        counts += tallies
+    tally = {} if executor.graph else {"mmda_observations": quality.report(counts, assimilating=True)}
+    return job.ensemble(
+        executor.gather(blocks, len(job.plan.sources), job.plan.dtype), executor.errors, **tally
+    )

@@ -1,0 +1,150 @@
+"""A run on disk: its results in segments, and a checkpoint to go on from.
+
+Segments are written first and the checkpoint, which lists them, last and atomically. A kill at any moment
+leaves a checkpoint and all that it lists; a segment that it does not list is written again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xmmda import files
+from xmmda.disk.atomic import write_plainly
+from xmmda.exceptions import FileError, InputError, listed
+from xmmda.execution.job import Job
+from xmmda.files import as_dataset
+from xmmda.kernels.arrays import Floats
+from xmmda.kernels.members import Ensemble
+from xmmda.learning.errors import Errors
+
+FORMAT_VERSION = 1
+
+
+class Progress(NamedTuple):
+    """All that the next cycle needs: the models' analyses, the errors and the smoother's window."""
+
+    done: int
+    states: list[Floats]
+    errors: Errors
+    window: list[Ensemble]
+
+
+def along_time(parts: Sequence[Any]) -> Any:
+    kept: dict[str, Any] = {"data_vars": "minimal"} if isinstance(parts[0], xr.Dataset) else {}
+    return xr.concat(parts, "time", **kept, coords="minimal", compat="override", join="override")
+
+
+class Store:
+    def __init__(self, folder: str | PathLike[str], job: Job, times: Floats, lag: int) -> None:
+        self.folder, self.job, self.times = Path(folder), job, times
+        self.path = self.folder / "checkpoint.nc"
+        self.segments: dict[str, list[int]] = {}
+        options = {entry.name: getattr(job.options, entry.name) for entry in fields(job.options)}
+        self.settings = {name: _summary(value) for name, value in options.items()} | {"lag": repr(int(lag))}
+        self.settings["members"] = repr((job.plan.sizes, len(job.plan.sources)))
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise FileError(
+                f"cannot make the folder {self.folder}: {error.strerror}; choose another store"
+            ) from error
+
+    def save(self, start: int, parts: Mapping[str, Any], progress: Progress) -> None:
+        for name, part in parts.items():
+            write_plainly(
+                as_dataset(part).assign_attrs(xmmda_format_version=FORMAT_VERSION), self._segment(name, start)
+            )
+        segments = {name: [*self.segments.get(name, []), start] for name in parts}
+        arrays = {f"state_{m}": state for m, state in enumerate(progress.states)}
+        for i, ensemble in enumerate(progress.window):
+            arrays |= {f"window_mean_{i}": ensemble.mean, f"window_anomalies_{i}": ensemble.anomalies}
+        checkpoint = self.job.write_errors([progress.errors], None).assign(
+            {
+                f"run_{name}": ([f"run_{name}_{axis}" for axis in range(array.ndim)], array)
+                for name, array in arrays.items()
+            }
+        )
+        run = {
+            "done": progress.done,
+            "segments": self.segments | segments,
+            "settings": self.settings,
+            "inputs": self._inputs(progress.done),
+        }
+        write_plainly(
+            checkpoint.assign_attrs(xmmda_checkpoint_version=FORMAT_VERSION, run=json.dumps(run)), self.path
+        )
+        self.segments |= segments
+
+    def resume(self) -> Progress | None:
+        if not self.path.exists():
+            return None
+        checkpoint = files.open_file(self.path)
+        version = checkpoint.attrs.get("xmmda_checkpoint_version")
+        if version is None or version > FORMAT_VERSION:
+            problem = (
+                "is not a checkpoint; choose another store"
+                if version is None
+                else f"has format version {version}; upgrade xmmda"
+            )
+            raise FileError(f"{self.path} {problem}")
+        run, elsewhere = json.loads(checkpoint.attrs["run"]), "choose another store to start a new run"
+        # An option that the stored run did not know of cannot have been set for it.
+        if changed := [name for name, value in run["settings"].items() if self.settings.get(name) != value]:
+            raise InputError(
+                f"the run in {self.folder} has another {listed(changed)}; use the same, or {elsewhere}"
+            )
+        errors = self.job.read_errors(checkpoint, None, learning=True)[0]
+        if run["done"] > len(self.times) or run["inputs"] != self._inputs(run["done"]):
+            raise InputError(
+                f"the run in {self.folder} was made with other observations; use the same, or {elsewhere}"
+            )
+        self.segments = run["segments"]
+        states = [checkpoint[f"run_state_{m}"].values for m in range(len(self.job.plan.names))]
+        size = sum(str(name).startswith("run_window_mean_") for name in checkpoint)
+        window = [
+            Ensemble(*(checkpoint[f"run_window_{part}_{i}"].values for part in ("mean", "anomalies")))
+            for i in range(size)
+        ]
+        return Progress(run["done"], states, errors, window)
+
+    def open(self) -> dict[str, Any]:
+        """The saved results, lazily."""
+        labels, parts = self.job.forecasts.labels, {}
+        for name, starts in self.segments.items():
+            pieces = [files.open_lazily(self._segment(name, start)).chunk() for start in starts]
+            whole = along_time(pieces)
+            is_array = labels.is_array and name != "history"
+            parts[name] = whole[next(iter(labels.variables))].rename(labels.name) if is_array else whole
+        return parts
+
+    def _segment(self, name: str, start: int) -> Path:
+        return self.folder / f"{name}-{start:08d}.nc"
+
+    def _inputs(self, done: int) -> str:
+        """A digest of the times so far, and of the observations at the first and the last of them."""
+        ends = [self.job.observed.at(k).values for k in (0, done - 1)]
+        return hashlib.sha256(
+            np.nan_to_num(np.concatenate([self.times[:done], *ends])).astype("<f4").tobytes()
+        ).hexdigest()
+
+
+def _summary(value: object) -> str:
+    """Plain values as they are; arrays and functions only by their kind."""
+    if isinstance(value, Mapping):
+        return repr({str(key): _summary(each) for key, each in value.items()})
+    if isinstance(value, list | tuple):
+        return repr([_summary(each) for each in value])
+    if isinstance(value, int | float | np.number):
+        return repr(float(value))
+    return (
+        repr(value) if value is None or isinstance(value, str) else "function" if callable(value) else "array"
+    )
