@@ -2,3 +2,5 @@
 
 # Every kind of file that xmmda stores states its format under this name.
 VERSION_ATTRIBUTE = "xmmda_format_version"
+# Only an errors file, or a checkpoint, has this attribute, and its format has its own numbers.
+ERRORS_ATTRIBUTE, ERRORS_VERSION = "state", 2

@@ -12,7 +12,7 @@ from typing import Any
 
 import xarray as xr
 
-from xmmda.disk import VERSION_ATTRIBUTE
+from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, XmmdaError
 from xmmda.files.classic import expected_length
@@ -105,11 +105,11 @@ def open_lazily(source: PathLike) -> xr.Dataset:
         warnings.simplefilter("ignore", xr.SerializationWarning)
         data = _open_raw(path)
         version = data.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION)
-        if float(version) > FORMAT_VERSION:
+        newest = ERRORS_VERSION if ERRORS_ATTRIBUTE in data.attrs else FORMAT_VERSION
+        if float(version) > newest:
             data.close()
             raise FileError(
-                f"{path}: has format version {version}, and this xmmda reads up to {FORMAT_VERSION}; "
-                "upgrade xmmda"
+                f"{path}: has format version {version}, and this xmmda reads up to {newest}; upgrade xmmda"
             )
         for coordinate in data.coords.variables.values():
             coordinate.load()

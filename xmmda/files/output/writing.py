@@ -12,6 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from xmmda.disk import ERRORS_ATTRIBUTE
 from xmmda.disk.atomic import as_os_error, atomic_path
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, listed
@@ -85,7 +86,9 @@ def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
     is_ensemble = "member" in data.coords or "member" in data.dims
     # A number in place of a station's name would keep a result from lining up with the observations.
     unnumbered = [dim for dim in data.dims if is_ensemble and dim not in ENSEMBLE_DIMS]
-    data = encode_labels(arrange(data), unnumbered)
+    # Errors are for xarray alone, which can select by a text index.
+    if is_ensemble or ERRORS_ATTRIBUTE not in data.attrs:
+        data = encode_labels(arrange(data), unnumbered)
     data = data.assign_coords({n: as_text(c) for n, c in data.coords.variables.items() if is_text(c)})
     data = follow_conventions(data, "Multi-model ensemble" if is_ensemble else "Output of xmmda")
     attached: dict[Hashable, xr.Variable] = {}
