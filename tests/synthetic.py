@@ -89,6 +89,25 @@ def history(
     ).assign_coords(time=dates)
 
 
+def seasonal_runs(starts=64):
+    """Two variables at two leads, every ten days, with biases by season. The same numbers every time."""
+    rng, shape = np.random.default_rng(5), (2, 4, starts, 2, 3)
+    init, lead = (
+        xr.date_range("2001-01-01", periods=starts, freq="10D"),
+        np.array([2, 4], "m8[D]").astype("m8[ns]"),
+    )
+    truth, season = (
+        3 * rng.normal(size=shape[2:]),
+        np.cos(2 * np.pi * init.day_of_year.values / 365)[:, None, None],
+    )
+    members = 1.3 * truth + 2 * season + rng.normal(1, 1, (2, 1, *shape[2:])) + 0.5 * rng.normal(size=shape)
+    coords = {"model": ["b", "a"], "init": init, "lead": lead, "site": ring(3)}
+    forecast = xr.DataArray(members, coords, ("model", "member", "init", "lead", "site"))
+    times = (init.values[:, None] + lead).ravel()
+    obs = xr.DataArray(truth.reshape(-1, 3), {"time": times, "site": ring(3)})
+    return xr.Dataset({"t": forecast, "u": forecast**2 / 10}), xr.Dataset({"t": obs, "u": obs**2 / 10})
+
+
 def globe(rng, *, models=2, members=6, step=10, stations=200):
     """Smooth ensembles on a global grid with both poles, and stations anywhere."""
     lat, lon = np.arange(-90, 91.0, step), np.arange(0, 360.0, step)

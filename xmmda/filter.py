@@ -56,8 +56,8 @@ class Filter(Options):
     local_inflation
         Whether adaptive inflation varies in space.
     bias
-        ``"varying"`` depends on place, season, the recent past and the forecast's own value;
-        ``"constant"`` on place alone; None leaves bias alone.
+        ``"varying"`` depends on place, season and time of day and, with shrunk weights, on recent misses and
+        the forecast's own value; ``"constant"`` on place alone; None leaves bias alone.
     model_error
         How Q is learned: ``"compact"`` (variances and a correlation function), ``"full"`` or
         ``"diagonal"``; the local solver always learns it compactly. Or Q itself: a variance, a labelled
@@ -77,7 +77,12 @@ class Filter(Options):
     members
         The size of the result, redrawn to keep its mean and spread.
     bounds
-        ``(low, high)``, either of which may be None, or a mapping of them by variable.
+        ``(low, high)``, either of which may be None, or a mapping of them by variable. The default
+        then learns the chance of lying on a bound, and ``errors`` remember the bounds.
+    transform
+        The scale on which a bounded variable is modelled, as a function of its distance from the bounds:
+        ``"none"``, ``"sqrt"``, ``"cbrt"``, ``"fourth_root"`` or ``"log"``, or a mapping of these by
+        variable. ``"auto"`` weights none, the square root and the fourth root by their past scores.
     obs_error
         The observations' standard deviation: a number, a DataArray, or a mapping by variable.
     obs_covariance
@@ -110,7 +115,7 @@ class Filter(Options):
         With ``errors``, learning goes on from them, as if both periods were fitted at once. Times that
         they have already seen are skipped with a warning. Observations with no error are taken as exact.
         """
-        return fit.fit(Job.of(self._with(obs_error), forecast, obs), errors)
+        return fit.fit(Job.of(self._with(obs_error), forecast, obs, errors), errors)
 
     @overload
     def combine(self, forecast: xr.DataArray, *, errors: xr.Dataset | None = None) -> xr.DataArray: ...
@@ -120,7 +125,7 @@ class Filter(Options):
     ) -> xr.Dataset: ...
     def combine(self, forecast: Ensembles, *, errors: xr.Dataset | None = None) -> Labelled:
         """The multi-model forecast: one ensemble, with ``member`` and no ``model``."""
-        return combine.combine(Job.of(self, forecast), errors)
+        return combine.combine(Job.of(self, forecast, None, errors), errors)
 
     @overload
     def assimilate(
@@ -148,7 +153,9 @@ class Filter(Options):
         ``obs`` may be a list of sets, each with its own error. Observations that are set aside are counted
         in a message to the ``xmmda`` logger, and listed by ``innovations``.
         """
-        return assimilate.assimilate(Job.of(self._with(obs_error), forecast, obs, assimilating=True), errors)
+        return assimilate.assimilate(
+            Job.of(self._with(obs_error), forecast, obs, errors, assimilating=True), errors
+        )
 
     def weights(
         self, forecast: Ensembles, *, errors: xr.Dataset | None = None, matrix: bool = False
@@ -157,7 +164,9 @@ class Filter(Options):
 
         With ``matrix``, the whole weights (``model``, ``row``, ``column``), which sum to the identity.
         """
-        return (weights.matrix_weights if matrix else weights.weights)(Job.of(self, forecast), errors)
+        return (weights.matrix_weights if matrix else weights.weights)(
+            Job.of(self, forecast, None, errors), errors
+        )
 
     def innovations(
         self, forecast: Ensembles, obs: Obs, *, errors: xr.Dataset | None = None, obs_error: ObsError = None
@@ -167,7 +176,7 @@ class Filter(Options):
         The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error`` or
         ``no_forecast``. The attributes count each.
         """
-        return innovations.innovations(Job.of(self._with(obs_error), forecast, obs), errors)
+        return innovations.innovations(Job.of(self._with(obs_error), forecast, obs, errors), errors)
 
     def backtest(
         self,
@@ -183,7 +192,7 @@ class Filter(Options):
         The start is ``init`` or ``forecast_reference_time``, or ``delay`` before the valid time, whichever
         is earlier. Without any of them it is the time before.
         """
-        return backtest.backtest(Job.of(self._with(obs_error), forecast, obs), errors, delay)
+        return backtest.backtest(Job.of(self._with(obs_error), forecast, obs, errors), errors, delay)
 
     def cycle(
         self,

@@ -19,6 +19,7 @@ Solver = Literal["auto", "dense", "local"]
 Weighting = Literal["shrunk", "matrix", "pointwise"]
 Bias = Literal["varying", "constant"]
 Form = Literal["compact", "full", "diagonal"]
+Transform = Literal["auto", "none", "sqrt", "cbrt", "fourth_root", "log"]
 Radius = float | Mapping[str, float | None] | Literal["auto"] | None
 Covariance = ArrayLike | xr.DataArray | xr.Dataset | Mapping[str, Any]
 Bounds = tuple[float | None, float | None]
@@ -31,7 +32,10 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "weighting": get_args(Weighting),
     "bias": get_args(Bias),
     "model_error": get_args(Form),
+    "transform": get_args(Transform),
 }
+# The power of each.
+TRANSFORMS = {"none": 1, "sqrt": 1 / 2, "cbrt": 1 / 3, "fourth_root": 1 / 4, "log": 0}
 
 
 class Keywords(TypedDict, total=False):
@@ -58,6 +62,7 @@ class Keywords(TypedDict, total=False):
     static_covariance: int | Covariance | None
     members: int | None
     bounds: Bounds | Mapping[str, Bounds] | None
+    transform: Transform | Mapping[str, Transform]
     obs_error: ObsError
     obs_covariance: ArrayLike | None
     obs_operator: Operator | None
@@ -105,6 +110,7 @@ class Options:
     static_covariance: int | Covariance | None = None
     members: int | None = None
     bounds: Bounds | Mapping[str, Bounds] | None = None
+    transform: Transform | Mapping[str, Transform] = "auto"
     obs_error: ObsError = None
     obs_covariance: ArrayLike | None = None
     obs_operator: Operator | None = None
@@ -215,6 +221,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda v: v is None or _each(_interval)(v),
         "(low, high) with low below high, or a mapping of them",
     ),
+    "transform": (_each(_choice("transform")[0]), _choice("transform")[1] + ", or a mapping of them"),
     "obs_error": (
         lambda v: v is None or _each(_deviation)(v),
         "a standard deviation that is not negative, a DataArray of them, or a mapping by variable",

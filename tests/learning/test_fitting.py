@@ -1,7 +1,5 @@
 """What ``fit`` and ``backtest`` learn, and what they must not see."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -47,7 +45,8 @@ def test_a_time_is_not_learned_twice(rng):
 
 @pytest.mark.parametrize("most_nodes", [20_000, 5])
 def test_bias_error_weights_and_spread_are_recovered(rng, monkeypatch, most_nodes):
-    monkeypatch.setattr("xmmda.learning.pyramid._MOST_NODES", most_nodes)
+    for limit in "_MOST_NODES", "_MOST_SLOPES", "_FEWEST_NODES":
+        monkeypatch.setattr(f"xmmda.learning.regression.{limit}", most_nodes)
     forecast, obs = history(rng, times=260, sites=10)
     errors = forecast[:, :200].mmda.fit(obs)
     assert_allclose(errors.bias.mean("site"), [1, -2, 0], atol=0.15)
@@ -165,7 +164,7 @@ def test_errors_of_another_kind_are_refused(rng):
         (forecast[:2], errors, "of the models"),
         (forecast[..., :4], errors, "another grid"),
         (forecast.assign_coords(site=forecast.site + 0.5), errors, "'site' differs"),
-        (forecast, errors.assign_attrs(xmmda_format_version=2), "upgrade"),
+        (forecast, errors.assign_attrs(xmmda_format_version=3), "upgrade"),
         (forecast, obs.to_dataset(), "that fit"),
     ]:
         with pytest.raises(xmmda.InputError, match=cause):
@@ -174,15 +173,3 @@ def test_errors_of_another_kind_are_refused(rng):
         forecast[::-1].mmda.combine(errors=errors).mean("member"),
         forecast.mmda.combine(errors=errors).mean("member"),
     )
-
-
-def test_a_stored_errors_file_of_format_1_is_read_whole():
-    forecast, obs = history(np.random.default_rng(0), times=12, sites=4)
-    stored = xr.load_dataset(Path(__file__).parents[1] / "fixtures" / "errors-1.nc")
-    with pytest.warns(xmmda.XmmdaWarning, match="skipped"):
-        unchanged = forecast[:, :10].mmda.fit(obs, errors=stored)
-    assert set(unchanged.data_vars) == set(stored.data_vars)
-    for name, variable in stored.data_vars.items():
-        assert_allclose(unchanged[name].transpose(*variable.dims), variable)
-    assert forecast[:, 10:].mmda.fit(obs, errors=stored)["count"] == 12
-    assert rmse(forecast[:, 10:].mmda.combine(errors=stored).mean("member"), obs) < 0.8

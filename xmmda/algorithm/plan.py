@@ -13,9 +13,11 @@ from xmmda.exceptions import OptionError, listed
 from xmmda.grids.localisation import Localisation, Radius
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.observation_record import ObservationRecord
-from xmmda.kernels.arrays import Floats
+from xmmda.kernels.arrays import Booleans
 from xmmda.learning.errors import Errors
+from xmmda.learning.learner import EXPERIENCE
 from xmmda.learning.learners.radius import RADIUS, AutomaticRadius
+from xmmda.learning.scales import bounds_by_layer
 from xmmda.learning.training import Training
 from xmmda.options import Options, is_word
 
@@ -32,6 +34,7 @@ class Plan:
         *,
         assimilating: bool = False,
         cycling: bool = False,
+        stored: list[Any] | None = None,
     ) -> None:
         if observations is not None and assimilating:
             observations.require_errors()
@@ -40,7 +43,7 @@ class Plan:
         self.order, self.dtype = forecasts.order, forecasts.dtype
         self.is_dense = self._choose_dense(observations.most if observations else 0)
         self.combination = combination = choose_combination(
-            options, forecasts, dense=self.is_dense, cycling=cycling
+            options, forecasts, dense=self.is_dense, cycling=cycling, stored=stored
         )
         self.training = Training(combination.setting, combination.learners)
         self.automatic_radius = AutomaticRadius(combination.setting)
@@ -50,7 +53,13 @@ class Plan:
             self.localisation(options.radius)  # Unknown names are refused now, even if it is never needed.
         elif is_word(options.radius, "auto") and observations and assimilating and not self.is_dense:
             self._largest_radius = observations.distance_holding(_MOST_LOCAL_OBSERVATIONS) / 2
-        self.bounds = self._bounds()
+        self.bounds = None if options.bounds is None else bounds_by_layer(self.space, options.bounds)
+        scales = combination.setting.scales
+        if self.bounds is None and scales.is_candidate.any():
+            self.bounds = scales.low[: scales.own], scales.high[: scales.own]
+        self._learns_bias = (
+            options.bias is not None and observations is not None and (cycling or not assimilating)
+        )
 
         models = combination.result_models
         starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])
@@ -77,6 +86,21 @@ class Plan:
     def needs_radius(self, errors: Errors) -> bool:
         return self.automatic_radius.is_wanted and bool(np.isnan(errors[RADIUS]))
 
+    def leniency(self, errors: Errors) -> Booleans | None:
+        """Where (layer, model) a value far from all others may be real; None if any may be.
+
+        Bounded variables are skewed, and a model whose bias is about to be learned may have any offset.
+        """
+        if self.options.gross_error is None:
+            return None
+        lenient = np.zeros((self.space.shape[1], len(self.names)), bool)
+        if self._learns_bias:
+            is_new = True if errors[EXPERIENCE] is None else errors[EXPERIENCE][: len(lenient)] == 0
+            lenient |= is_new & (np.array(self.sizes) == 1)
+        if self.bounds is not None:
+            lenient[np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1])] = True
+        return lenient
+
     def _choose_dense(self, observations: int) -> bool:
         options, size = self.options, self.space.size
         needs = [
@@ -99,13 +123,3 @@ class Plan:
                 "for the dense solver, the number of observations", observations, limits.DENSE_SIZE, remedy
             )
         return dense
-
-    def _bounds(self) -> tuple[Floats, Floats] | None:
-        bounds, names = self.options.bounds, [field.name for field in self.space.fields]
-        if bounds is None:
-            return None
-        by_name: Mapping[Any, Any] = bounds if isinstance(bounds, Mapping) else dict.fromkeys(names, bounds)
-        if unknown := set(by_name) - set(names):
-            raise OptionError(f"bounds name {listed(unknown)}, but the variables are {listed(names)}")
-        low, high = ({k: pair[end] for k, pair in by_name.items() if pair[end] is not None} for end in (0, 1))
-        return self.space.per_layer(low, -np.inf), self.space.per_layer(high, np.inf)

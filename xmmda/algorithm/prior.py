@@ -11,18 +11,22 @@ import numpy as np
 from xmmda.exceptions import XmmdaWarning
 from xmmda.inputs.maps import Native, StateMap
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.members import Ensemble, absurd_values
+from xmmda.kernels.arrays import Booleans, Floats, Integers
+from xmmda.kernels.members import FILL_SIZE, Ensemble, absurd_values
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The ensembles in the reference space, as they came (``raw``) and as they are combined."""
+    """The ensembles in the reference space, as they came (``raw``) and as they are combined.
+
+    ``bias`` has a layer for each scale that a variable is modelled on.
+    """
 
     moment: Moment
     errors: Errors
+    members: Sequence[Floats]
     raw: list[Ensemble]
     ensembles: list[Ensemble]
     natives: list[Native | None]
@@ -60,8 +64,8 @@ def debiased(
     raw, ensembles = [Ensemble.of(part) for part in members], []
     for m, (ensemble, size) in enumerate(zip(raw, sizes, strict=True)):
         anomalies = ensemble.anomalies if ensemble.size == size else np.zeros((*ensemble.mean.shape, size))
-        ensembles.append(Ensemble(ensemble.mean - np.broadcast_to(bias, counts.shape)[..., m], anomalies))
-    return Prior(moment, errors, raw, ensembles, natives, counts, bias)
+        ensembles.append(Ensemble(ensemble.mean - _own(bias, counts.shape)[..., m], anomalies))
+    return Prior(moment, errors, members, raw, ensembles, natives, counts, bias)
 
 
 def lifted(
@@ -78,12 +82,23 @@ def lifted(
     return moved, natives
 
 
-def screened(members: Sequence[Floats], names: Sequence[str], *, absurd: bool) -> Sequence[Floats]:
-    """Infinite values become absent, and perhaps ``absurd`` ones."""
+def _own(bias: Floats | float, shape: tuple[int, ...]) -> Floats:
+    return np.broadcast_to(bias[:, : shape[1]] if isinstance(bias, np.ndarray) else bias, shape)
+
+
+def screened(
+    members: Sequence[Floats], names: Sequence[str], bias: Floats | float, lenient: Booleans | None
+) -> Sequence[Floats]:
+    """Infinite values become absent, and so do absurd ones that a model's bias does not explain.
+
+    Where ``lenient`` (layer, model), a value must also look like a fill value; if None, none is absurd.
+    """
     together = np.concatenate(members, axis=-1)
     bad = np.isinf(together)
-    if absurd:
-        bad |= absurd_values(together.reshape(-1, together.shape[-1])).reshape(bad.shape)
+    if lenient is not None and (absurd := _absurd(together)).any():
+        model = np.repeat(np.arange(len(members)), [part.shape[-1] for part in members])
+        absurd &= _absurd(together - _own(bias, (*together.shape[:2], len(members)))[..., model])
+        bad |= absurd & (~lenient[:, model] | (np.abs(together) >= FILL_SIZE))
     if not bad.any():
         return members
     splits = np.cumsum([part.shape[-1] for part in members])[:-1]
@@ -92,3 +107,7 @@ def screened(members: Sequence[Floats], names: Sequence[str], *, absurd: bool) -
             message = f"member {member} of {name!r} has absurd values, which are treated as absent"
             warnings.warn(message, XmmdaWarning, stacklevel=2)
     return np.split(np.where(bad, np.nan, together), splits, axis=-1)
+
+
+def _absurd(members: Floats) -> Booleans:
+    return absurd_values(members.reshape(-1, members.shape[-1])).reshape(members.shape)

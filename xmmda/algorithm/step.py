@@ -11,6 +11,7 @@ import numpy as np
 
 from xmmda.algorithm.combining.interface import Combined, Region
 from xmmda.algorithm.dense import DenseSolver
+from xmmda.algorithm.distribution import Distribution
 from xmmda.algorithm.local import LocalSolver
 from xmmda.algorithm.plan import Plan
 from xmmda.algorithm.prior import Prior, debiased, lifted, screened
@@ -30,15 +31,15 @@ from xmmda.learning.summary import ForecastSummary
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The multi-model forecast, before (``combined``) and after (``ensemble``) inflation."""
+    """The multi-model forecast."""
 
     prior: Prior
     combined: Combined
     inflation: Floats | float
 
-    @cached_property
+    @property
     def ensemble(self) -> Ensemble:
-        return self.combined.ensemble.inflated(self.inflation)
+        return self.combined.distribution.ensemble
 
 
 class Step:
@@ -68,8 +69,8 @@ class Step:
         plan, combination = self.plan, self.plan.combination
         maps = plan.maps if self.places is None else ()
         members, natives = lifted(members, maps, plan.order[0], extend=combination.extends_regions)
-        members = screened(members, plan.names, absurd=plan.options.gross_error is not None)
         bias = plan.training.bias(errors, moment)
+        members = screened(members, plan.names, bias, plan.leniency(errors))
         prior = debiased(members, natives, combination.working_sizes, bias, errors, moment)
         return combination.with_model_error(prior, self.geometry)
 
@@ -80,10 +81,10 @@ class Step:
     def combine(self, prior: Prior, groups: Sequence[Sequence[Absorbed]]) -> Forecast:
         """Form one ensemble, and inflate it."""
         absorbed = [part for group in groups for part in group]
-        combined = self.plan.combination.combine(prior, self.region(prior.errors), absorbed)
-        forecast = Forecast(prior, combined, self.plan.training.inflation(prior.errors))
-        _ = combined.ensemble  # The work belongs to this task, not to the first that reads it.
-        return forecast
+        inflation = self.plan.training.inflation(prior.errors)
+        combined = self.plan.combination.combine(prior, self.region(prior.errors), absorbed, inflation)
+        _ = combined.distribution  # The work belongs to this task, not to the first that reads it.
+        return Forecast(prior, combined, inflation)
 
     def screen(
         self, observed: ObservationVector, equivalents: Ensemble, network: ObservationVector
@@ -108,48 +109,66 @@ class Step:
         return assimilated(local, past, observed, observed.apply(forecast.ensemble), status)
 
     def learn(
-        self, errors: Errors, forecast: Forecast, observed: ObservationVector, status: Integers | None = None
+        self,
+        errors: Errors,
+        forecast: Forecast,
+        observed: ObservationVector,
+        neighbour: Errors | None = None,
+        status: Integers | None = None,
     ) -> tuple[Errors, Integers]:
-        """The errors after one more time, and the observations' status, which is found unless it is given."""
+        """The errors after one more time, and the observations' status, which is found unless it is given.
+
+        ``neighbour`` are the errors of the lead before.
+        """
         if errors.has_seen(forecast.prior.moment):
             return errors, observed.status[:0]
         if status is None:
             status = self.screen(observed, observed.apply(forecast.ensemble), observed)
         if len(used := observed.where(status == Status.used)):
-            matrix, equivalents = (
-                used.linear(forecast.combined.ensemble),
-                used.apply(forecast.combined.ensemble),
-            )
-            summary = self.summarise(forecast)
+            ensemble = forecast.combined.distribution.uninflated
+            matrix, equivalents = used.linear(ensemble), used.apply(ensemble)
+            moments = equivalents.mean, equivalents.variance
             errors = self.plan.training.update(
-                errors, summary, used, matrix, equivalents.mean, equivalents.variance
+                errors, self.summarise(forecast), used, matrix, moments, neighbour
             )
         return errors, status
 
     def summarise(self, forecast: Forecast, first_place: int = 0) -> ForecastSummary:
         """Of the core, which starts at the state's ``first_place``."""
-        prior, ensemble, core = forecast.prior, forecast.combined.ensemble, self._core or slice(None)
-        raw = (
-            [Ensemble(each.mean[core], each.anomalies[core]) for each in prior.raw]
-            if self._core
-            else prior.raw
+        prior, ensemble, core = (
+            forecast.prior,
+            forecast.combined.distribution.uninflated,
+            self._core or slice(None),
         )
+        arrays: dict[str, Any] = {"mean": ensemble.mean, "variance": ensemble.variance}
+        arrays |= forecast.combined.details or {
+            "raw_means": prior.raw_means,
+            "raw_variances": np.stack([each.variance for each in prior.raw], axis=-1),
+            "debiased_means": prior.raw_means - prior.bias,
+            "is_debiased": np.full(ensemble.mean.shape, prior.errors.count > 0 or not self.plan.options.bias),
+        }
+        raw = [Ensemble(each.mean[core], each.anomalies[core]) for each in prior.raw]
         solver: Any = self.region(prior.errors).solver
-        arrays = {"mean": ensemble.mean, "variance": ensemble.variance, "raw_means": prior.raw_means}
-        arrays |= {"debiased_means": prior.raw_means - prior.bias, **forecast.combined.details}
-        arrays = {name: values[core] for name, values in arrays.items()}
-        arrays["raw_variances"] = np.stack([each.variance for each in raw], axis=-1)
-        members = Members(raw, first_place, lambda m: solver.covariance(prior, m))
-        return ForecastSummary(prior.moment, prior.errors.count, arrays | self.plan.training.extract(members))
+        extracts = self.plan.training.extract(
+            Members(raw, first_place, lambda m: solver.covariance(prior, m))
+        )
+        return ForecastSummary(
+            prior.moment, prior.errors.count, {name: each[core] for name, each in arrays.items()} | extracts
+        )
 
-    def result(self, ensemble: Ensemble, moment: Moment, *, redraw: bool = True) -> Floats:
+    def issued(self, distribution: Distribution, *, redraw: bool = True) -> Floats:
         """The members that the user gets."""
         plan = self.plan
-        if redraw and plan.redraws:
-            ensemble = plan.combination.resized(ensemble, len(plan.sources), moment)
-        elif len(plan.result_columns) < ensemble.size:
-            ensemble = ensemble.selected(plan.result_columns)
-        return self.bounded(ensemble.members).astype(plan.dtype, copy=False)
+        members = (
+            distribution.resized(len(plan.sources))
+            if redraw and plan.redraws
+            else distribution.selected(plan.result_columns)
+        )
+        return self.bounded(members).astype(plan.dtype, copy=False)
+
+    def result(self, analysis: Ensemble, moment: Moment, *, redraw: bool = True) -> Floats:
+        """The same of an analysis."""
+        return self.issued(self.plan.combination.distribution(analysis, moment), redraw=redraw)
 
     def bounded(self, members: Floats) -> Floats:
         return members if self.plan.bounds is None else within_bounds(members, *self.plan.bounds)

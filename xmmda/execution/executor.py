@@ -76,11 +76,11 @@ class Executor(ABC):
     def comparison(self, forecast: Any, observed: Any) -> Any: ...
 
     @abstractmethod
-    def _learned(self, errors: Any, forecast: Any, observed: Any) -> Any: ...
+    def _learned(self, errors: Any, forecast: Any, observed: Any, neighbour: Any) -> Any: ...
 
-    def learn(self, i: int, forecast: Any, errors: Any) -> tuple[Any, Any]:
-        """The errors after this forecast's observations, and the tally of those."""
-        learned = self._learned(errors, forecast, self.observed(i))
+    def learn(self, i: int, forecast: Any, errors: Any, neighbour: Any) -> tuple[Any, Any]:
+        """The errors after this forecast's observations, and the tally of those. See ``Step.learn``."""
+        learned = self._learned(errors, forecast, self.observed(i), neighbour)
         tally = self._latest_tallies[self.job.forecasts.lead_index[i]] = self.call(_tally, learned)
         return self.call(getitem, learned, 0), tally
 
@@ -145,8 +145,8 @@ class WholeExecutor(Executor):
     def comparison(self, forecast: Any, observed: Any) -> Any:
         return self.call(_compare, self.job.step, forecast, observed)
 
-    def _learned(self, errors: Any, forecast: Any, observed: Any) -> Any:
-        return self.call(Step.learn, self.job.step, errors, forecast, observed)
+    def _learned(self, errors: Any, forecast: Any, observed: Any, neighbour: Any) -> Any:
+        return self.call(Step.learn, self.job.step, errors, forecast, observed, neighbour)
 
 
 def _tally(learned: tuple[Errors, Integers]) -> Integers:
@@ -158,7 +158,7 @@ def _shares(forecast: Forecast) -> Floats:
 
 
 def _members(step: Step, forecast: Forecast) -> Floats:
-    return step.result(forecast.ensemble, forecast.prior.moment)
+    return step.issued(forecast.combined.distribution)
 
 
 def _analyse(step: Step, forecast: Forecast, observed: ObservationVector) -> tuple[Floats, Integers]:
@@ -167,7 +167,10 @@ def _analyse(step: Step, forecast: Forecast, observed: ObservationVector) -> tup
 
 
 def _compare(step: Step, forecast: Forecast, observed: ObservationVector) -> Comparison:
-    equivalents, uninflated = observed.apply(forecast.ensemble), observed.apply(forecast.combined.ensemble)
+    equivalents, uninflated = (
+        observed.apply(forecast.ensemble),
+        observed.apply(forecast.combined.distribution.uninflated),
+    )
     return Comparison(
         step.screen(observed, equivalents, observed),
         equivalents.mean,

@@ -19,10 +19,12 @@ from xmmda.files import Ensembles
 from xmmda.grids.axes import Labelled
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import GridMap
+from xmmda.inputs.missing_bounds import warn_of_missing_bounds
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_record import Obs, ObservationRecord
 from xmmda.kernels.arrays import Floats
 from xmmda.learning import dataset
+from xmmda.learning.calibration.dependence import in_sequence
 from xmmda.learning.errors import Errors
 from xmmda.learning.learners.inflation import INFLATION
 from xmmda.learning.learners.radius import RADIUS
@@ -36,12 +38,21 @@ class Job:
 
     @classmethod
     def of(
-        cls, options: Options, data: Ensembles, obs: Obs | None = None, *, assimilating: bool = False
+        cls,
+        options: Options,
+        data: Ensembles,
+        obs: Obs | None,
+        errors: xr.Dataset | None,
+        *,
+        assimilating: bool = False,
     ) -> Job:
         forecasts, record = Forecasts(data, options), None
         if obs is not None:
             record = ObservationRecord(obs, forecasts.labels, options).align(forecasts.valid, len(forecasts))
-        return cls(Plan(options, forecasts, record, assimilating=assimilating), forecasts, record)
+        plan = Plan(options, forecasts, record, assimilating=assimilating, stored=dataset.modelled_as(errors))
+        if plan.combination.models_bounds:
+            warn_of_missing_bounds(forecasts, record, plan.bounds)
+        return cls(plan, forecasts, record)
 
     @property
     def observed(self) -> ObservationRecord:
@@ -57,17 +68,21 @@ class Job:
             found = [Errors()] * count
         else:
             stored = files.restore_labels(stored) if isinstance(stored, xr.Dataset) else stored
-            dataset.check(stored, self.plan.space, self.plan.names)
+            dataset.check(stored, self.plan.training.setting)
             found = [
-                dataset.from_dataset(part, self.plan.space, self.plan.names, learning=learning)
+                dataset.from_dataset(part, self.plan.training, learning=learning)
                 for part in self._by_lead(stored, leads, learning)
             ]
             if stored.attrs.get("mmda_weighting", self._weighting) != self._weighting:
                 found = self._without_calibration(found, stored.attrs["mmda_weighting"], learning)
         return [self.plan.training.start(errors, learning=learning) for errors in found]
 
-    def write_errors(self, errors: Sequence[Errors], leads: xr.DataArray | None) -> xr.Dataset:
-        joined = dataset.to_dataset(errors, self.plan.space, self.plan.names, leads)
+    def write_errors(
+        self, errors: Sequence[Errors], leads: xr.DataArray | None, times: np.ndarray | None
+    ) -> xr.Dataset:
+        """``times`` are any in the forecasts' calendar."""
+        errors = errors if leads is None else in_sequence(errors, np.argsort(leads.values))
+        joined = dataset.to_dataset(errors, self.plan.training, leads, times)
         return joined.isel(model=self.forecasts.input_order).assign_attrs(mmda_weighting=self._weighting)
 
     def with_radius(self, errors: list[Errors]) -> list[Errors]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from xmmda.algorithm import quality
+from xmmda.algorithm.distribution import Distribution
 from xmmda.algorithm.plan import Plan
 from xmmda.algorithm.quality import Comparison
 from xmmda.algorithm.step import Forecast, Step, assimilated
@@ -21,7 +22,6 @@ from xmmda.inputs.maps import Window
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector, PartialEquivalents, Status, equivalents_in
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.members import Ensemble
 from xmmda.learning.errors import Errors
 from xmmda.learning.summary import ForecastSummary
 
@@ -32,17 +32,13 @@ Finish = Callable[[Step, Forecast, Tile], Any]
 class Piece:
     """What is kept of the forecast on a tile's core."""
 
-    combined: Ensemble
-    inflation: Floats | float
+    distribution: Distribution
     summary: ForecastSummary | None
-
-    @property
-    def ensemble(self) -> Ensemble:
-        return self.combined.inflated(self.inflation)
+    size: int
 
     def __sizeof__(self) -> int:
         """By this, a cluster decides what to move and what to spill."""
-        return self.combined.anomalies.nbytes
+        return self.size
 
 
 def lift_band(
@@ -75,26 +71,22 @@ def shares(step: Step, forecast: Forecast, tile: Tile) -> Floats:
 
 
 def piece(step: Step, forecast: Forecast, tile: Tile, *, learning: bool) -> Piece:
-    core, combined, inflation = tile.core_in_places, forecast.combined.ensemble, forecast.inflation
-    return Piece(
-        Ensemble(combined.mean[core], combined.anomalies[core]),
-        inflation[core] if isinstance(inflation, np.ndarray) else inflation,
-        step.summarise(forecast, tile.core.start) if learning else None,
-    )
+    summary = step.summarise(forecast, tile.core.start) if learning else None
+    size = sum(each.anomalies.nbytes for each in forecast.prior.ensembles)
+    return Piece(forecast.combined.distribution.at(tile.core_in_places), summary, size)
 
 
-def members(plan: Plan, piece: Piece, moment: Moment) -> Floats:
-    return Step(plan).result(piece.ensemble, moment)
+def members(plan: Plan, piece: Piece) -> Floats:
+    return Step(plan).issued(piece.distribution)
 
 
 def partial_equivalents(
     network: ObservationVector, piece: Piece, near: Sequence[slice], first_place: int, inflated: bool
 ) -> PartialEquivalents:
     """``near`` are the cores of the tiles whose observations may touch this one."""
-    rows = network.rows_in(near, piece.combined.mean.shape[1])
-    touched, sums = network.take(rows).partial_equivalents(
-        piece.ensemble if inflated else piece.combined, first_place
-    )
+    ensemble = piece.distribution.ensemble if inflated else piece.distribution.uninflated
+    rows = network.rows_in(near, ensemble.mean.shape[1])
+    touched, sums = network.take(rows).partial_equivalents(ensemble, first_place)
     return PartialEquivalents(rows[touched], sums)
 
 
@@ -117,7 +109,9 @@ def analyse_tile(
     rows = np.union1d(rows[is_near & (network.element[rows] >= 0)], own[network.element[own] >= 0])
     observed, equivalents = network.take(rows), equivalents_in(partials, rows)
     status = step.screen(observed, equivalents, network)
-    analysis = assimilated(step.region(errors).solver, piece.ensemble, observed, equivalents, status)
+    analysis = assimilated(
+        step.region(errors).solver, piece.distribution.ensemble, observed, equivalents, status
+    )
     outside = network.status[own[network.element[own] < 0]]
     return step.result(analysis, moment), quality.count(np.append(status[np.isin(rows, own)], outside))
 
@@ -145,7 +139,12 @@ def join_comparisons(parts: Sequence[tuple[Integers, Comparison]]) -> Comparison
 
 
 def learn(
-    plan: Plan, errors: Errors, summary: ForecastSummary, observed: ObservationVector, comparison: Comparison
+    plan: Plan,
+    errors: Errors,
+    summary: ForecastSummary,
+    observed: ObservationVector,
+    comparison: Comparison,
+    neighbour: Errors | None,
 ) -> tuple[Errors, Integers]:
     """``Step.learn``, from what the tiles found."""
     if errors.has_seen(summary.moment):
@@ -156,6 +155,6 @@ def learn(
             (comparison.mean[used], comparison.uninflated_variance[used]),
         )
         errors = plan.training.update(
-            errors, summary, observed, observed.without_gaps(summary.arrays["mean"]), *moments
+            errors, summary, observed, observed.without_gaps(summary.arrays["mean"]), moments, neighbour
         )
     return errors, comparison.status

@@ -67,7 +67,7 @@ class TiledExecutor(Executor):
         return self._combined(i, errors, partial(tile_tasks.piece, learning=self._learning))
 
     def members(self, i: int, forecast: list[Any]) -> list[Any]:
-        return [self.call(tile_tasks.members, self._plan, piece, self.moments[i]) for piece in forecast]
+        return [self.call(tile_tasks.members, self._plan, piece) for piece in forecast]
 
     def shares(self, i: int, errors: Errors) -> list[Any]:
         return self._combined(i, errors, tile_tasks.shares)
@@ -97,10 +97,10 @@ class TiledExecutor(Executor):
         ]
         return self.call(tile_tasks.join_comparisons, parts)
 
-    def _learned(self, errors: Any, forecast: list[Any], observed: Any) -> Any:
+    def _learned(self, errors: Any, forecast: list[Any], observed: Any, neighbour: Any) -> Any:
         summary = self.call(joined_summary, [self.call(getattr, piece, "summary") for piece in forecast])
         comparison = self.comparison(forecast, observed)
-        return self.call(tile_tasks.learn, self._plan, errors, summary, observed, comparison)
+        return self.call(tile_tasks.learn, self._plan, errors, summary, observed, comparison, neighbour)
 
     def _combined(self, i: int, errors: Any, finish: Finish) -> list[Any]:
         bands = self._reference_bands(i)

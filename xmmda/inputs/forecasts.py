@@ -101,6 +101,14 @@ class Forecasts:
         flat = np.arange(len(self))
         return flat % self.shape[-1] if "lead" in self.index else np.zeros_like(flat)
 
+    @cached_property
+    def lead_order(self) -> list[int]:
+        return [0] if self.leads is None else np.argsort(self.leads.values).tolist()
+
+    @property
+    def previous_leads(self) -> dict[int, int]:
+        return dict(zip(self.lead_order[1:], self.lead_order, strict=False))
+
     def moments(self, after: float = np.nan) -> list[Moment]:
         """Forecasts without times are numbered on from ``after``."""
         leads = np.zeros(1) if self.leads is None else files.as_seconds(self.leads.values)
@@ -109,7 +117,12 @@ class Forecasts:
             seasons = np.full(len(self), np.nan)
         else:
             times, seasons = files.as_seconds(self.valid), files.year_fraction(self.valid)
-        return [Moment(*map(float, row)) for row in zip(times, leads[self.lead_index], seasons, strict=True)]
+        leads, starts = leads[self.lead_index], np.full(len(self), np.nan)
+        if self.starts is not None and "lead" in self.labels.coords.coords:
+            starts = self.starts
+        elif self.leads is not None:
+            starts = times if self.valid is None else times - leads
+        return [Moment(*map(float, row)) for row in zip(times, leads, seasons, starts, strict=True)]
 
     def _flat(self, times: xr.DataArray | None) -> np.ndarray | None:
         sizes = dict(zip(self.index, self.shape, strict=True))

@@ -10,14 +10,23 @@ import numpy as np
 
 
 class Moment(NamedTuple):
-    """The valid time (in seconds, or the model's own time), the lead, and the share of the year."""
+    """The valid time (in seconds, or the model's own time), the lead, and the share of the year.
+
+    ``start`` is the same for all leads of one run, and NaN if there are no leads.
+    """
 
     time: float = np.nan
     lead: float = 0.0
     season: float = np.nan
+    start: float = np.nan
 
     def rng(self, seed: int, purpose: str) -> np.random.Generator:
         """Random numbers that depend on the seed, the time and their purpose, and on nothing else."""
         # Adding zero turns -0.0, which has other bits, into 0.0.
         time = struct.unpack("2Q", struct.pack("2d", self.time + 0.0, self.lead + 0.0))
         return np.random.default_rng([seed, *time, zlib.crc32(purpose.encode())])
+
+    @property
+    def run(self) -> Moment:
+        """What all leads of one run share, for random numbers that they must share too."""
+        return Moment(self.time if np.isnan(self.start) else self.start)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,7 +13,7 @@ from xmmda.kernels.covariance import sample_covariance
 from xmmda.kernels.threads import cached_property
 
 # The smallest of the usual fill values is 999.
-_FILL_SIZE = 900.0
+FILL_SIZE = 900.0
 
 
 @dataclass(frozen=True)
@@ -74,16 +75,31 @@ class Ensemble:
 
         The whole covariance is kept unless the ensemble shrinks.
         """
-        mixing = _centred_polar(rng.standard_normal((self.size, size)))
-        anomalies = (self.anomalies.reshape(-1, self.size) @ mixing).reshape(*self.mean.shape, size)
+        return self.mixed(_centred_polar(rng.standard_normal((self.size, size))))
+
+    def resized(self, size: int, seed: int) -> Ensemble:
+        """``redrawn`` with mixtures that are the same at every time, so that members stay trajectories."""
+        return self.mixed(_mixing(self.size, size, seed))
+
+    def mixed(self, mixing: Floats) -> Ensemble:
+        anomalies = (self.anomalies.reshape(-1, self.size) @ mixing).reshape(*self.mean.shape, -1)
         return Ensemble(self.mean, anomalies).with_variance(self.variance)
 
-    def evenly_spaced(self) -> Ensemble:
-        """The members moved, in their order, to the quantiles of a normal distribution with their moments."""
-        anomalies = np.empty_like(self.anomalies)
-        quantiles = ndtri((np.arange(self.size) + 0.5) / self.size)
-        np.put_along_axis(anomalies, np.argsort(self.anomalies, axis=-1), quantiles, axis=-1)
-        return Ensemble(self.mean, anomalies).with_variance(self.variance)
+    def ranked(self, quantiles: Floats) -> Floats:
+        """Sorted values (..., member) in the members' order: ensemble copula coupling."""
+        ranked = np.empty_like(self.anomalies)
+        np.put_along_axis(ranked, np.argsort(self.anomalies, axis=-1), quantiles, axis=-1)
+        return ranked
+
+    def spaced(self, quantiles: Floats | None = None) -> Ensemble:
+        """The members moved, in their order, to a distribution's quantiles; by default a normal one's."""
+        quantiles = ndtri((np.arange(self.size) + 0.5) / self.size) if quantiles is None else quantiles
+        return Ensemble(self.mean, self.ranked(quantiles)).with_variance(self.variance)
+
+
+@lru_cache(maxsize=8)
+def _mixing(old: int, new: int, seed: int) -> Floats:
+    return _centred_polar(np.random.default_rng([seed, old, new]).standard_normal((old, new)))
 
 
 def _centred_polar(mixing: Floats) -> Floats:
@@ -160,9 +176,9 @@ def absurd_values(members: Floats) -> Booleans:
                 low, lowest = min(low, max(lowest, value)), min(lowest, value)
                 high, highest = max(high, min(highest, value)), max(highest, value)
         margin = max((30 if count > 11 else 1000) * (high - low), 0.25 * max(abs(low), abs(high)))
-        if count < 7 or (low == high and max(low - lowest, highest - high) < _FILL_SIZE):
+        if count < 7 or (low == high and max(low - lowest, highest - high) < FILL_SIZE):
             continue
-        ceiling = max(high + margin, _FILL_SIZE) if 0 <= low <= high - low else high + margin
+        ceiling = max(high + margin, FILL_SIZE) if 0 <= low <= high - low else high + margin
         if lowest < low - margin or highest > ceiling:
             for k in range(members.shape[1]):
                 absurd[i, k] = members[i, k] < low - margin or members[i, k] > ceiling

@@ -21,14 +21,15 @@ def normal_equations(
 ) -> Floats:
     """Sums for ``size`` rows, of which ``rows[e]`` takes ``shares[e]`` of the sample ``samples[e]``.
 
-    ``features`` is (sample, target, feature). A sample with a NaN is passed over for that target.
+    ``features`` is (sample, feature), or one row for all. A NaN among ``targets`` (sample, target) or in the
+    features passes the sample over.
     """
-    _, n_targets, n_features = features.shape
+    n_targets, n_features = targets.shape[1], features.shape[1]
     sums = np.zeros((size, n_targets, n_features, n_features + 1))
     for entry in range(len(rows)):
         row, sample = rows[entry], samples[entry]
+        f = features[min(sample, len(features) - 1)]
         for t in range(n_targets):
-            f = features[sample, t]
             if np.isnan(targets[sample, t] + f.sum()):
                 continue
             for i in range(n_features):
@@ -36,6 +37,23 @@ def normal_equations(
                 for j in range(n_features):
                     sums[row, t, i, j] += shares[entry] * f[i] * f[j]
     return sums
+
+
+@compiled
+def centred_equations(sums: Floats, about: Floats, kept: Integers) -> Floats:
+    """The equations of the ``kept`` features, less what the first feature explains of them in ``about``."""
+    columns = np.append(kept, sums.shape[3])
+    centred = np.zeros((*sums.shape[:3], len(kept), len(columns)))
+    for n, layer, t in np.ndindex(sums.shape[:3]):
+        own, first = sums[n, layer, t], about[n, layer, t, 0]
+        if first[0] > 0:
+            for i, row in enumerate(kept):
+                for j, column in enumerate(columns):
+                    a, b = first[row] / first[0], first[column] / first[0]
+                    centred[n, layer, t, i, j] = (
+                        own[row, column] - a * own[0, column] - b * (own[0, row] - a * own[0, 0])
+                    )
+    return centred
 
 
 @compiled

@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.noise import correlated_noise
+from xmmda.learning.errors import running_sum
 from xmmda.learning.samples import Samples
 
 
@@ -16,41 +17,60 @@ def lengths(geometry: Geometry) -> Floats:
     return np.append(geometry.spacing / 4, geometry.lags[::2])
 
 
-def learn_lengths(name: str, samples: Samples, means: Floats, rate: float | None) -> Floats:
-    """Each length's share (target, length) in the errors of ``means`` (place, layer, target)."""
-    geometry, keep = samples.pyramid.geometry, samples.keep(rate)
-    innovations = samples.values[:, None] - samples.apply(means)
-    scale = ratio(1.0, np.sqrt(samples.layer_mean(f"{name}_scale", innovations**2, keep)))[samples.layer]
-    fields = np.full((2, *means.shape), np.nan)
-    fields[:, samples.place, samples.layer] = (
-        innovations * scale,
-        (innovations**2 - samples.noise[:, None]) * scale**2,
-    )
+class Lengths:
+    """The fit of such a mixture to the errors of some targets."""
 
-    first, second, lag = samples.pyramid.pairs(np.unique(samples.place))
-    products = np.stack([fields[0, first] * fields[0, second], (fields[1, first] + fields[1, second]) / 2])
-    at_lag = (lag == np.arange(len(geometry.lags))[:, None]).astype(float)
-    covariance, variance = samples.add(name, at_lag @ np.nansum(products, axis=2), keep)
+    def __init__(self, name: str, target: str) -> None:
+        self._squares = running_sum(f"{name}_squares", "sums of squared innovations", "layer", target, "sum")
+        self._products = running_sum(
+            f"{name}_products", "covariance and variance by distance", "moment", "lag", target
+        )
+        self.quantities = self._squares, self._products
 
-    shapes = np.exp(-0.5 * (geometry.lags[:, None] / lengths(geometry)) ** 2)
-    shares = np.zeros((means.shape[-1], shapes.shape[1]))
-    for target in range(len(shares)):
-        trust = np.sqrt(ratio(np.maximum(variance[:, target], 0), variance[:, target].max()))
-        correlation = np.clip(ratio(covariance[:, target], variance[:, target]), -1, 1)
-        # The white part takes what the others leave.
-        shares[target, 1:] = nnls(shapes[:, 1:] * trust[:, None], correlation * trust, maxiter=1000)[0]
-        shares[target, 0] = max(1 - shares[target].sum(), 0)
-    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+    def update(self, samples: Samples, misses: Floats, rate: float | None) -> Floats:
+        """Each length's share (target, length), after these misses (sample, target)."""
+        geometry, keep = samples.pyramid.geometry, samples.keep(rate)
+        scale = ratio(1.0, np.sqrt(samples.layer_mean(self._squares, misses**2, keep)))[samples.layer]
+        fields = np.full((2, *samples.shape, misses.shape[1]), np.nan)
+        fields[:, samples.place, samples.layer] = (
+            misses * scale,
+            (misses**2 - samples.noise[:, None]) * scale**2,
+        )
+
+        first, second, lag = samples.pyramid.pairs(np.unique(samples.place))
+        products = np.stack(
+            [fields[0, first] * fields[0, second], (fields[1, first] + fields[1, second]) / 2]
+        )
+        at_lag = (lag == np.arange(len(geometry.lags))[:, None]).astype(float)
+        covariance, variance = samples.add(self._products, at_lag @ np.nansum(products, axis=2), keep)
+
+        shapes = np.exp(-0.5 * (geometry.lags[:, None] / lengths(geometry)) ** 2)
+        shares = np.zeros((misses.shape[1], shapes.shape[1]))
+        for target in range(len(shares)):
+            trust = np.sqrt(ratio(np.maximum(variance[:, target], 0), variance[:, target].max()))
+            correlation = np.clip(ratio(covariance[:, target], variance[:, target]), -1, 1)
+            # The white part takes what the others leave.
+            shares[target, 1:] = nnls(shapes[:, 1:] * trust[:, None], correlation * trust, maxiter=1000)[0]
+            shares[target, 0] = max(1 - shares[target].sum(), 0)
+        return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
 def unit_noise(
-    whole: Geometry, part: Geometry, shares: Floats | None, shape: tuple[int, ...], rng: np.random.Generator
+    whole: Geometry,
+    part: Geometry,
+    shares: Floats | None,
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+    along: Floats | None = None,
 ) -> Floats:
-    """Noise (place, layer, member) on a part of the grid, correlated as ``shares`` of each length say."""
-    if len(whole) == 1:
+    """Noise (place, layer, member) on a part of the grid, correlated as ``shares`` of each length say.
+
+    Two draws from the same ``rng`` have the correlation ``exp(-|Δ along|)`` in each layer.
+    """
+    if len(whole) == 1 and along is None:
         return rng.standard_normal(shape)
     ladder = lengths(whole)
     shares = np.eye(len(ladder))[0] if shares is None else shares
-    return correlated_noise(part.points, part.periods, ladder, shares, shape[1] * shape[2], rng).reshape(
-        shape
-    )
+    times = None if along is None else np.repeat(along, shape[2])
+    noise = correlated_noise(part.points, part.periods, ladder, shares, shape[1] * shape[2], rng, times)
+    return noise.reshape(shape)

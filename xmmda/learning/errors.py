@@ -18,6 +18,7 @@ class Quantity:
 
     ``power`` is that of the forecast's units. ``growth`` is the power of the lead with which it carries over
     to a longer one, if it does. One with a ``default`` is always stored, as one number if it is uniform.
+    One that ``has_gaps`` keeps NaN where nothing is known. A sum is needed only to go on learning.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Quantity:
     growth: int | tuple[int, ...] | None = None
     default: float | None = None
     has_gaps: bool = False
+    is_sum: bool = False
 
     # By name, so that a copy from another process is the same key.
     def __eq__(self, other: object) -> bool:
@@ -36,12 +38,16 @@ class Quantity:
         return hash(self.name)
 
 
+def running_sum(name: str, description: str, *dims: str) -> Quantity:
+    return Quantity(name, description, dims, is_sum=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Errors:
     """The ``values`` that the filter applies, and the running ``sums`` behind them."""
 
     values: Mapping[Quantity, Any] = field(default_factory=dict)
-    sums: Mapping[str, Floats] = field(default_factory=dict)
+    sums: Mapping[Quantity, Floats] = field(default_factory=dict)
     count: int = 0
     first_time: float = np.nan
     last_time: float = np.nan

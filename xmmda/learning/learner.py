@@ -4,23 +4,30 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from xmmda.exceptions import InputError
+from xmmda.files.time.calendars import DAY
 from xmmda.grids.space import Space
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector
-from xmmda.kernels.arrays import Floats
+from xmmda.kernels.arrays import Booleans, Floats
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.pyramid import Pyramid
-from xmmda.learning.samples import Samples
+from xmmda.learning.samples import SLOWEST_RATE, Samples
+from xmmda.learning.scales import Scales
 from xmmda.learning.summary import ForecastSummary
 from xmmda.options import Options
+
+EXPERIENCE = Quantity("model_count", "number of times that each model was verified", ("layer", "model"))
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,7 @@ class Setting:
     covariance_members: float
     is_dense: bool
     is_cycling: bool
+    scales: Scales
 
     @cached_property
     def pyramid(self) -> Pyramid:
@@ -53,7 +61,9 @@ class TrainingCase:
     """A forecast, and the observations that verify it.
 
     ``operator`` is H about the forecast, ``values`` are the observations as that matrix should give them,
-    and ``variance`` is the uninflated forecast's there. Learners add to ``sums``.
+    and ``variance`` is the uninflated forecast's there.
+    ``errors`` are as they were before this time, and ``neighbour`` are those of the lead before, just after
+    the same run. Learners add to ``sums``.
     """
 
     forecast: ForecastSummary
@@ -62,20 +72,71 @@ class TrainingCase:
     values: Floats
     innovations: Floats
     variance: Floats
-    sums: dict[str, Floats]
+    sums: dict[Quantity, Floats]
     setting: Setting
-    count: int
+    errors: Errors
+    neighbour: Errors | None
+    _shared: dict[Any, Any] = field(default_factory=dict)
+
+    def once(self, function: Callable[[TrainingCase], Result]) -> Result:
+        """What several learners need, worked out for the first of them."""
+        if function not in self._shared:
+            self._shared[function] = function(self)
+        return self._shared[function]  # type: ignore[no-any-return]
 
     @cached_property
-    def samples(self) -> Samples:
-        """The observations as samples of the state. One of a difference is none, and is left out."""
+    def unscaled(self) -> Samples:
+        """The observations as samples, once for each scale of their layer, but with their own values.
+
+        One of a difference is no sample of the state, and is left out.
+        """
         operator, values, noise = self.operator, self.values, self.observations.noise
         if self.observations.function is not None:
             total = operator.sum(axis=1)
             kept = np.flatnonzero(np.abs(total) > abs(operator).sum(axis=1) / 2)
             operator = sparse.csr_array(sparse.diags_array(1 / total[kept]) @ operator[kept])
             values, noise = values[kept] / total[kept], noise[kept] / total[kept] ** 2
-        return Samples(operator, values, noise, self.setting.pyramid, self.sums, self.count)
+        scales, errors, moment = self.setting.scales, self.errors, self.forecast.moment
+        if scales.extra:
+            operator, rows = scales.extended(operator)
+            values, noise = values[rows], noise[rows]
+        counts = errors[EXPERIENCE]
+        worth = np.zeros(len(scales)) if counts is None else np.minimum(counts.max(axis=1), 1 / SLOWEST_RATE)
+        # Several runs a day must not shorten the memory of the seasons.
+        days = (moment.time - errors.last_time) / DAY if np.isfinite(moment.season) else 1.0
+        slowest = SLOWEST_RATE * float(np.fmin(days, 1.0))
+        return Samples(
+            operator, values, noise, self.setting.pyramid, self.sums, errors.count, worth, scales.own, slowest
+        )
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The same, each on its scale."""
+        samples, scales = self.unscaled, self.setting.scales
+        if not scales.extra or not len(samples.values):
+            return samples
+        deviation, layer = np.sqrt(samples.noise), samples.layer
+        values, below, above = (scales.forward(samples.values + k * deviation, layer) for k in (0, -1, 1))
+        if np.isinf(values).any():
+            raise InputError(
+                "transform='log' cannot take an observation at a bound; use 'fourth_root' or 'auto'"
+            )
+        noise = np.minimum(above - values, values - below) ** 2
+        return replace(samples, values=values, noise=np.where(layer < scales.own, samples.noise, noise))
+
+    @cached_property
+    def is_debiased(self) -> Booleans:
+        """Whether the forecast at each sample came from models whose bias was known, or is left alone."""
+        return np.asarray(self.samples.apply(~self.forecast.arrays["is_debiased"] * 1.0) == 0)
+
+    def is_ready(self, times: int) -> Booleans:
+        """Whether each model had been verified so many ``times`` in each sample's layer: (sample, model)."""
+        counts, layer = self.errors[EXPERIENCE], self.samples.layer
+        return (
+            np.full((len(layer), len(self.setting.names)), times <= 0)
+            if counts is None
+            else counts[layer] >= times
+        )
 
 
 class Learner(ABC):
@@ -94,6 +155,11 @@ class Learner(ABC):
 
     @abstractmethod
     def update(self, errors: Errors, case: TrainingCase) -> Errors: ...
+
+    @property
+    def axes(self) -> dict[str, list[str]]:
+        """Labels for the dimensions of its quantities. A model's name ends a label, after a colon."""
+        return {}
 
     def start(self, errors: Errors, *, learning: bool) -> Errors:
         """Stored errors, with what the options prescribe or switch off laid over them."""

@@ -26,14 +26,16 @@ _DOUBT = np.log(8)
 _LEVEL_RATIO = 4
 # A region reaches this many times the distance between regions.
 _OVERLAP = 1.75
-_MOST_NODES = 20_000
 
 # The weights (place, region) and their transpose, or None for the points themselves.
 Level = tuple[sparse.csr_array, sparse.csr_array] | None
 
 
 class Shrinkage(NamedTuple):
-    """The penalties expected before there is evidence, for the whole domain and for the finer levels."""
+    """The penalties expected before there is evidence, for the whole domain and for the finer levels.
+
+    A constant's may be 0, for a diffuse prior.
+    """
 
     domain: float
     local: float
@@ -45,6 +47,14 @@ class Coarse(NamedTuple):
     pyramid: Pyramid
     node: Integers
     back: sparse.csr_array
+
+    def averaged(self, values: Floats, counted: Floats) -> Floats:
+        """The sum of values (place, layer, target, ...) at each node, over that of ``counted``."""
+        gather = sparse.csr_array((np.ones(len(self.node)), (self.node, np.arange(len(self.node)))))
+        counts = np.maximum(along_places(gather, counted), 1)
+        return along_places(gather, values) / counts.reshape(
+            *counts.shape, *[1] * (values.ndim - counts.ndim)
+        )
 
 
 class Probes(NamedTuple):
@@ -60,6 +70,7 @@ class Pyramid:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
+        self._coarse: dict[int, Coarse | None] = {}
         self._latest_pairs: tuple[Integers, Pairs] | None = None
 
     @cached_property
@@ -71,19 +82,17 @@ class Pyramid:
             regions.append(geometry.interpolation_from(geometry.thinned(spacing)[0], _OVERLAP * spacing))
             spacing *= _LEVEL_RATIO
         regions.append(sparse.csr_array(np.ones((len(geometry), 1))))
-        return [*((level, level.T.tocsr()) for level in reversed(regions)), *[None] * (len(geometry) > 1)]
+        return [*((level, level.T.tocsr()) for level in reversed(regions) if len(geometry) > 1), None]
 
-    @cached_property
-    def coarse(self) -> Coarse | None:
-        """None if the grid is small enough to hold every regression at every place."""
-        if len(self.geometry) <= _MOST_NODES:
-            return None
-        spacing = 2 * self.geometry.spacing
-        while len((thinned := self.geometry.thinned(spacing))[0]) > _MOST_NODES:
-            spacing *= 2
-        return Coarse(
-            Pyramid(thinned[0]), thinned[1], self.geometry.interpolation_from(thinned[0], _OVERLAP * spacing)
-        )
+    def coarse(self, most: int) -> Coarse | None:
+        """At ``most`` so many nodes; None if the places themselves are few enough."""
+        if len(self.geometry) > most and most not in self._coarse:
+            spacing = 2 * self.geometry.spacing
+            while len((thinned := self.geometry.thinned(spacing))[0]) > most:
+                spacing *= 2
+            back = self.geometry.interpolation_from(thinned[0], _OVERLAP * spacing)
+            self._coarse[most] = Coarse(Pyramid(thinned[0]), thinned[1], back)
+        return self._coarse.get(most)
 
     @cached_property
     def probes(self) -> Probes:
@@ -103,7 +112,9 @@ def prior_odds(expected: Shrinkage, n_levels: int) -> Floats:
     """The prior (level, 1, penalty): log-normal about the expected penalties."""
     ladder = np.log(np.minimum(PENALTIES, 4 * PENALTIES[-2]))
     odds = [
-        np.isinf(PENALTIES) if np.isinf(centre) else np.exp(-0.5 * ((ladder - np.log(centre)) / _DOUBT) ** 2)
+        np.isinf(PENALTIES)
+        if centre in (0, np.inf)
+        else np.exp(-0.5 * ((ladder - np.log(centre)) / _DOUBT) ** 2)
         for centre in (expected.domain, *[expected.local] * (n_levels - 1))
     ]
     return np.array(odds, float)[:, None]

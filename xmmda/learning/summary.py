@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats
 
 
 class ForecastSummary(NamedTuple):
@@ -20,7 +19,7 @@ class ForecastSummary(NamedTuple):
 
     moment: Moment
     experience: int
-    arrays: Mapping[str, Floats]
+    arrays: Mapping[str, Any]
 
 
 def joined_summary(parts: Sequence[ForecastSummary]) -> ForecastSummary:

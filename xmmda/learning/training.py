@@ -11,13 +11,16 @@ from scipy import sparse
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels.arrays import Floats, ratio
-from xmmda.learning.errors import Errors
-from xmmda.learning.learner import Learner, Members, Setting, TrainingCase
+from xmmda.kernels.threads import cached_property
+from xmmda.learning.errors import Errors, Quantity, running_sum
+from xmmda.learning.learner import EXPERIENCE, Learner, Members, Setting, TrainingCase
+from xmmda.learning.regression import AXES
 from xmmda.learning.samples import SLOWEST_RATE
 from xmmda.learning.summary import ForecastSummary
 
 # Times after which the past misses say how large a miss can be.
 _SETTLED = 3
+MISSES = running_sum("miss_totals", "sums of squared innovations", "own_layer", "sum")
 
 
 class Training:
@@ -26,6 +29,17 @@ class Training:
     def __init__(self, setting: Setting, kinds: Sequence[type[Learner]]) -> None:
         self.setting, self.learners = setting, [kind(setting) for kind in kinds]
         self._wanted = [learner for learner in self.learners if learner.is_wanted]
+
+    @cached_property
+    def axes(self) -> dict[str, list[str]]:
+        """The labels of the dimensions of what is learned."""
+        axes = {**AXES, "layer": self.setting.scales.labels}
+        return axes | {dim: labels for learner in self.learners for dim, labels in learner.axes.items()}
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        own = (quantity for learner in self.learners for quantity in learner.quantities)
+        return list(dict.fromkeys([*own, EXPERIENCE, MISSES]))
 
     def start(self, errors: Errors, *, learning: bool) -> Errors:
         for learner in self.learners:
@@ -47,50 +61,57 @@ class Training:
         forecast: ForecastSummary,
         observed: ObservationVector,
         operator: sparse.csr_array,
-        mean: Floats,
-        variance: Floats,
+        equivalents: tuple[Floats, Floats],
+        neighbour: Errors | None = None,
     ) -> Errors:
-        """The errors after one more time. ``mean`` and ``variance`` are those of H of the forecast."""
-        sums = dict(errors.sums)
+        """The errors after one more time. ``equivalents`` are the mean and variance of H of the forecast."""
+        sums, (mean, variance) = dict(errors.sums), equivalents
         innovations: Floats = observed.values - mean
+        values = (
+            observed.values
+            if observed.function is None
+            else operator @ np.nan_to_num(forecast.arrays["mean"].ravel()) + innovations
+        )
         if self.setting.options.gross_error is not None:
-            innovations = self._credible(innovations, observed, variance, sums, errors.count)
-        if observed.function is not None:
-            mean = operator @ np.nan_to_num(forecast.arrays["mean"].ravel())
+            excess = self._excess(innovations, observed, variance, forecast, sums)
+            values, innovations = values - excess, innovations - excess
         case = TrainingCase(
-            forecast,
-            observed,
-            operator,
-            mean + innovations,
-            innovations,
-            variance,
-            sums,
-            self.setting,
-            errors.count,
+            forecast, observed, operator, values, innovations, variance, sums, self.setting, errors, neighbour
         )
         for learner in self._wanted:
             if not learner.needs_samples or len(case.samples.values):
                 errors = learner.update(errors, case)
+        if any(learner.needs_samples for learner in self._wanted) and len(case.samples.values):
+            errors |= {EXPERIENCE: _experience(case)}
         time = forecast.moment.time
         return Errors(errors.values, sums, errors.count + 1, np.fmin(errors.first_time, time), time)
 
-    def _credible(
+    def _excess(
         self,
         innovations: Floats,
         observed: ObservationVector,
         variance: Floats,
-        sums: dict[str, Floats],
-        count: int,
+        forecast: ForecastSummary,
+        sums: dict[Quantity, Floats],
     ) -> Floats:
-        """Innovations cut down, so that an unnoticed wild value teaches little."""
-        n_layers = self.setting.space.shape[1]
-        layer, misses = observed.element % n_layers, sums.get("misses", np.zeros((2, n_layers)))
-        if count >= _SETTLED:
-            past = ratio(misses[0], misses[1] * (misses[0] > 0), np.inf)[layer]
-            limit = self.setting.options.gross_error * np.sqrt(np.maximum(past, variance + observed.noise))
-            innovations = np.clip(innovations, -limit, limit)
-        new = np.stack(
-            [np.bincount(layer, values, n_layers) for values in (innovations**2, np.ones(len(layer)))]
-        )
-        sums["misses"] = (1 - 10 * SLOWEST_RATE) * misses + new
-        return innovations
+        """How far innovations lie beyond what is credible, so that an unnoticed wild value changes little.
+
+        A forecast whose bias is still unknown may be any distance off.
+        """
+        n_layers, threshold = self.setting.space.shape[1], self.setting.options.gross_error
+        layer, past = observed.element % n_layers, sums.get(MISSES, np.zeros((n_layers, 2)))
+        counts = forecast.arrays["is_debiased"][:, :n_layers].ravel()[observed.element]
+        typical = ratio(past[:, 1], past[:, 0] * (past[:, 1] > 0) * (forecast.experience > _SETTLED), np.inf)[
+            layer
+        ]
+        limit = np.where(counts, threshold * np.sqrt(np.maximum(typical, variance + observed.noise)), np.inf)
+        credible = np.clip(innovations, -limit, limit)
+        new = np.stack([np.bincount(layer, counts * each, n_layers) for each in (1, credible**2)], axis=-1)
+        sums[MISSES] = (1 - 10 * SLOWEST_RATE) * past + new
+        return np.asarray(innovations - credible)
+
+
+def _experience(case: TrainingCase) -> Floats:
+    samples, before = case.samples, case.errors[EXPERIENCE]
+    verified = samples.by_layer(np.isfinite(samples.apply(case.forecast.arrays["raw_means"]))) > 0
+    return np.asarray(verified + (0.0 if before is None else before))

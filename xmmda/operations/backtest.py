@@ -18,6 +18,7 @@ from xmmda.grids.axes import Labelled
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import single_threaded_blas
+from xmmda.learning.calibration.dependence import following, handed_on
 from xmmda.learning.errors import Errors
 
 Delay = str | float | np.timedelta64 | datetime.timedelta | None
@@ -30,23 +31,41 @@ def backtest(job: Job, stored: xr.Dataset | None, delay: Delay) -> Labelled:
     starts, known = _starts(job, valid, delay), valid + job.observed.overhang
     members: list[list[Any]] = [[] for _ in valid]
     tallies: list[Any] = []
-    for lead, errors in enumerate(executor.errors):
-        own = np.flatnonzero(forecasts.lead_index == lead)
-        check_unseen(errors, starts[own], valid[own])
+    # By run: what the lead before knew when it was issued, and once it was verified.
+    issued_before: dict[float, Any] = {}
+    verified_before: dict[float, Any] = {}
+    for lead in forecasts.lead_order:
+        own, runs = (
+            np.flatnonzero(forecasts.lead_index == lead),
+            [moment.run.time for moment in executor.moments],
+        )
+        check_unseen(executor.errors[lead], starts[own], valid[own])
         waiting = own[np.argsort(valid[own], kind="stable")].tolist()[::-1]
-        current: Any = errors
-        issued: dict[int, Any] = {}
+        current: Any = executor.errors[lead]
+        latest: dict[int, Any] = {}
+        issued, verified, is_last = {}, {}, lead == forecasts.lead_order[-1]
         for i in own[np.lexsort((valid[own], starts[own]))]:
             while waiting and known[waiting[-1]] <= starts[i] and valid[waiting[-1]] < valid[i]:
                 j = waiting.pop()
                 # As in fit, a time is learned from through the forecast that all earlier times would give.
-                current, tally = executor.learn(j, issued.get(j) or executor.forecast(j, current), current)
-                issued = {}
+                forecast = latest.get(j) or executor.forecast(j, current)
+                current, tally = executor.learn(j, forecast, current, verified_before.get(runs[j]))
+                latest = {}
                 tallies.append(tally)
-            forecast = executor.forecast(i, current)
-            if waiting and waiting[-1] == i:
-                issued[i] = forecast
+                if not is_last:
+                    verified[runs[j]] = executor.call(handed_on, current)
+            placed = (
+                executor.call(following, current, issued_before[runs[i]])
+                if runs[i] in issued_before
+                else current
+            )
+            forecast = executor.forecast(i, placed)
+            if waiting and waiting[-1] == i and placed is current:
+                latest[i] = forecast
+            if not is_last:
+                issued[runs[i]] = executor.call(handed_on, placed)
             members[i] = executor.members(i, forecast)
+        issued_before, verified_before = issued, verified
     blocks = [block for each in members for block in each]
     if tallies:
         blocks[-1] = executor.call(quality.reported, blocks[-1], tallies, False)

@@ -44,7 +44,7 @@ def along_time(parts: Sequence[Any]) -> Any:
 
 
 class Store:
-    def __init__(self, folder: str | PathLike[str], job: Job, times: Floats, lag: int) -> None:
+    def __init__(self, folder: str | PathLike[str], job: Job, times: np.ndarray, lag: int) -> None:
         self.folder, self.job, self.times = Path(folder), job, times
         self.path = self.folder / "checkpoint.nc"
         self.segments: dict[str, list[int]] = {}
@@ -67,7 +67,7 @@ class Store:
         arrays = {f"state_{m}": state for m, state in enumerate(progress.states)}
         for i, ensemble in enumerate(progress.window):
             arrays |= {f"window_mean_{i}": ensemble.mean, f"window_anomalies_{i}": ensemble.anomalies}
-        checkpoint = self.job.write_errors([progress.errors], None).assign(
+        checkpoint = self.job.write_errors([progress.errors], None, self.times).assign(
             {
                 f"run_{name}": ([f"run_{name}_{axis}" for axis in range(array.ndim)], array)
                 for name, array in arrays.items()
@@ -133,7 +133,9 @@ class Store:
         """A digest of the times so far, and of the observations at the first and the last of them."""
         ends = [self.job.observed.at(k).values for k in (0, done - 1)]
         return hashlib.sha256(
-            np.nan_to_num(np.concatenate([self.times[:done], *ends])).astype("<f4").tobytes()
+            np.nan_to_num(np.concatenate([files.as_seconds(self.times[:done]), *ends]))
+            .astype("<f4")
+            .tobytes()
         ).hexdigest()
 
 

@@ -81,7 +81,7 @@ class Cycle:
             Moment(float(t), 0.0, float(season)) for t, season in zip(seconds, seasons, strict=True)
         ]
 
-        self.store = None if store is None else Store(store, self.job, seconds, lag)
+        self.store = None if store is None else Store(store, self.job, self.times, lag)
         resumed = self.store.resume() if self.store else None
         if resumed is None:
             learned = self.job.with_radius(self.job.read_errors(errors, None, learning=True))[0]
@@ -127,13 +127,13 @@ class Cycle:
                 window = [step.smooth(past, forecast, observed, status) for past in before.window] + [
                     analysis
                 ]
-                errors, _ = step.learn(errors, forecast, observed, status)
+                errors, _ = step.learn(errors, forecast, observed, status=status)
             except np.linalg.LinAlgError as error:
                 raise CycleError(
                     "the filter diverged; check the observations' error and the radius"
                 ) from error
             results = (
-                step.result(forecast.ensemble, moment),
+                step.issued(forecast.combined.distribution),
                 step.result(analysis, moment),
                 summary(self.job, forecast),
             )
@@ -142,7 +142,7 @@ class Cycle:
             )
             after = Progress(
                 k + 1,
-                self.models.restart(analysis, members, moment),
+                self.models.restart(step.result(analysis, moment, redraw=False), members),
                 errors,
                 window[-self.lag :] if self.lag else [],
             )
@@ -192,4 +192,4 @@ class Cycle:
                 first,
             )
             parts["smoothed"] = along_time([parts["smoothed"], tail]) if "smoothed" in parts else tail
-        return Run(errors=self.job.write_errors([self.progress.errors], None), **parts)
+        return Run(errors=self.job.write_errors([self.progress.errors], None, self.times), **parts)

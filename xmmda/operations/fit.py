@@ -20,12 +20,19 @@ def fit(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
     executor, forecasts = executor_for(job, stored, learning=True, eager=True), job.forecasts
     errors, tallies, repeated = list(executor.errors), [quality.count(np.zeros(0, int))], 0
     latest = [each.last_time for each in errors]
-    for i in np.argsort([moment.time for moment in executor.moments], kind="stable"):
+    before = forecasts.previous_leads
+    # Run by run, so that each lead follows the one before it.
+    for i in sorted(
+        range(len(forecasts)), key=lambda i: (executor.moments[i].run.time, executor.moments[i].time)
+    ):
         lead = forecasts.lead_index[i]
         if executor.moments[i].time <= latest[lead]:
             repeated += 1
         elif job.observed.has_any(i):
-            errors[lead], tally = executor.learn(i, executor.forecast(i, errors[lead]), errors[lead])
+            neighbour = errors[before[lead]] if lead in before else None
+            errors[lead], tally = executor.learn(
+                i, executor.forecast(i, errors[lead]), errors[lead], neighbour
+            )
             latest[lead] = executor.moments[i].time
             tallies.append(tally)
     errors, tallies = executor.compute([errors, tallies])
@@ -37,4 +44,4 @@ def fit(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
             "no observation was usable, so nothing was learned; see innovations()", XmmdaWarning, stacklevel=4
         )
     quality.report(tallies, assimilating=False)
-    return job.write_errors(errors, forecasts.leads)
+    return job.write_errors(errors, forecasts.leads, forecasts.valid)

@@ -23,6 +23,9 @@ from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_record import Obs, ObservationRecord
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import single_threaded_blas
+from xmmda.learning.calibration.dependence import handed_on, in_sequence
+from xmmda.learning.dataset import modelled_as
+from xmmda.learning.errors import Errors
 from xmmda.operations.backtest import check_unseen
 from xmmda.operations.live_models import LiveModels, Model, check_finite, with_progress
 from xmmda.operations.run import Run, history, summary
@@ -54,7 +57,11 @@ class LeadForecasts:
             self.observations = ObservationRecord(obs, forecasts.labels, options).align(
                 self.valid.ravel(), self.valid.size
             )
-        self.job = Job(Plan(options, forecasts, self.observations), forecasts, self.observations)
+        self.job = Job(
+            Plan(options, forecasts, self.observations, stored=modelled_as(errors)),
+            forecasts,
+            self.observations,
+        )
         self.models = LiveModels(self.job, models, parallel=parallel)
 
         learned = self.job.with_radius(self.job.read_errors(errors, self.leads, learning=obs is not None))
@@ -64,12 +71,13 @@ class LeadForecasts:
         self.errors, self.seconds = learned, files.as_seconds(self.starts)
         times, seasons = files.as_seconds(self.valid), files.year_fraction(self.valid)
         self.moments = [
-            [Moment(*map(float, row)) for row in zip(t, lengths, s, strict=True)]
-            for t, s in zip(times, seasons, strict=True)
+            [Moment(*map(float, (*row, start))) for row in zip(t, lengths, s, strict=True)]
+            for t, s, start in zip(times, seasons, self.seconds, strict=True)
         ]
         for j, each in enumerate(learned):
             check_unseen(each, self.seconds + 1e-9 * lengths[0], times[:, j])
         self._waiting: list[tuple[float, int, int, Forecast]] = []
+        self._handed_on: dict[tuple[int, int], Errors] = {}
         self._counts = quality.count(np.zeros(0, int))
 
     def run(self, *, recursive: bool, progress: bool | None) -> Run:
@@ -92,15 +100,18 @@ class LeadForecasts:
 
     def _from_start(self, i: int, out: Floats, recursive: bool) -> list[dict[str, Any]]:
         step, states, time, entries = self.job.step, self.job.forecasts.load(i), self.starts[i], []
+        placed = in_sequence(self.errors, range(len(self.errors)))
         for j, moment in enumerate(self.moments[i]):
             states, time = self.models.advance(states, time, self.valid[i, j]), self.valid[i, j]
             with single_threaded_blas():
-                forecast = step.forecast(states, self.errors[j], moment)
+                forecast = step.forecast(states, placed[j], moment)
                 check_finite(forecast.ensemble, forecast.prior.means[..., 0])
-                out[j] = step.result(forecast.ensemble, moment)
+                out[j] = step.issued(forecast.combined.distribution)
                 entries.append(summary(self.job, forecast))
                 if recursive:
-                    states = self.models.restart(forecast.ensemble, states, moment)
+                    states = self.models.restart(
+                        step.issued(forecast.combined.distribution, redraw=False), states
+                    )
             if self.observations is not None:
                 heapq.heappush(self._waiting, (moment.time + self.observations.overhang, i, j, forecast))
         return entries
@@ -110,7 +121,11 @@ class LeadForecasts:
         while self.observations is not None and self._waiting and self._waiting[0][0] <= time:
             _, i, j, forecast = heapq.heappop(self._waiting)
             observed = self.observations.at(i * self.leads.size + j)
-            self.errors[j], status = self.job.step.learn(self.errors[j], forecast, observed)
+            self.errors[j], status = self.job.step.learn(
+                self.errors[j], forecast, observed, self._handed_on.pop((i, j - 1), None)
+            )
+            if j + 1 < len(self.errors):
+                self._handed_on[i, j] = handed_on(self.errors[j])
             self._counts = self._counts + quality.count(status)
 
     def _finish(self, members: Floats, entries: list[dict[str, Any]]) -> Run:
@@ -119,7 +134,11 @@ class LeadForecasts:
         forecast = job.forecasts.labels.ensemble(
             members, index, job.plan.sources, coords=coords, attrs=job.record(self.errors)
         )
-        return Run(forecast, job.write_errors(self.errors, self.leads), history(job, entries, coords, index))
+        return Run(
+            forecast,
+            job.write_errors(self.errors, self.leads, self.starts),
+            history(job, entries, coords, index),
+        )
 
 
 def _starts(forecasts: Forecasts) -> np.ndarray:

@@ -10,10 +10,9 @@ import numpy as np
 
 from xmmda.exceptions import CycleError, InputError, listed
 from xmmda.execution.job import Job
-from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.members import Ensemble
-from xmmda.operations.split import own_columns, share_of
+from xmmda.operations.split import in_own_space, own_columns
 
 Model = Callable[[Any, Any, Any], Any]
 
@@ -51,17 +50,14 @@ class LiveModels:
             results = [_run(name, model, state, start, end) for name, model, state in runs]
         return [self._checked(m, result, states[m]) for m, result in enumerate(results)]
 
-    def restart(self, ensemble: Ensemble, own: Sequence[Floats], moment: Moment) -> list[Floats]:
-        """Each model's share of a combined forecast or an analysis."""
+    def restart(self, members: Floats, own: Sequence[Floats]) -> list[Floats]:
+        """Each model's share of the members of a combined forecast or an analysis."""
         plan = self.job.plan
-        members = self.job.step.result(ensemble, moment, redraw=False)
-        states = []
-        for columns, forecast, mapping in zip(self._columns, own, plan.maps, strict=True):
-            source = (
-                self.job.step.bounded(plan.combination.restart(members, columns)) if len(columns) else members
-            )
-            states.append(share_of(source, forecast, columns[:0], mapping))
-        return states
+        shares = zip(plan.combination.restart(members, self._columns), own, plan.maps, strict=True)
+        return [
+            in_own_space(self.job.step.bounded(share), forecast, mapping)
+            for share, forecast, mapping in shares
+        ]
 
     def _checked(self, m: int, result: Any, before: Floats) -> Floats:
         name = self.job.plan.names[m]

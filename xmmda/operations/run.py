@@ -58,7 +58,9 @@ def summary(job: Job, forecast: Forecast) -> dict[str, Any]:
     errors, shares = forecast.prior.errors, forecast.combined.shares
     present, radius = forecast.prior.counts > 0, job.plan.radius(errors)
     covered = present.any(axis=-1)
-    variances = 0 * present if errors[MODEL_ERROR] is None else errors[MODEL_ERROR] * present
+    variances = (
+        0 * present if errors[MODEL_ERROR] is None else errors[MODEL_ERROR][:, : present.shape[1]] * present
+    )
     return {
         "inflation": np.mean(forecast.inflation),
         "radius": np.inf if radius is None else np.nan if isinstance(radius, Mapping) else radius,

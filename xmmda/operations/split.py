@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -17,7 +18,7 @@ from xmmda.grids.space import Space
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import StateMap
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.members import Ensemble
+from xmmda.kernels.dealing import dealt
 from xmmda.options import Operator, Options
 
 
@@ -25,21 +26,8 @@ def own_columns(sources: Sequence[str], name: str) -> Integers:
     return np.flatnonzero(np.array(sources) == name)
 
 
-def share_of(analysis: Floats, own: Floats, columns: Integers, mapping: StateMap | None) -> Floats:
-    """One model's members (place, layer, member), absent wherever its forecast ``own`` is.
-
-    It gets the ``columns`` that came from it if they are as many as it has. Otherwise it gets members with
-    the analysis's mean and spread.
-    """
-    size, total = own.shape[-1], analysis.shape[-1]
-    if len(columns) == size:
-        members = analysis[..., columns]
-    elif size == total:
-        members = analysis
-    elif size < total:
-        members = Ensemble.of(analysis).selected(np.arange(size) * total // size).members
-    else:
-        members = Ensemble.of(analysis).redrawn(size, np.random.default_rng(0)).members
+def in_own_space(members: Floats, own: Floats, mapping: StateMap | None) -> Floats:
+    """One model's members (place, layer, member) on its grid, absent wherever its forecast ``own`` is."""
     if mapping is not None:
         members = mapping.lower(members, own)
     if not np.isnan(own.sum()):
@@ -68,9 +56,12 @@ def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | N
     members = forecasts.space.pack(result, forecasts.index, ("member",))
 
     models: dict[str, Any] = {}
+    deal = partial(
+        dealt, columns=[own_columns(sources, name) for name in forecasts.names], sizes=forecasts.sizes
+    )
     for m in forecasts.input_order:
         name, labels, dataset = forecasts.names[m], forecasts.model_labels[m], forecasts.datasets[m]
-        shares = _each_forecast(members, forecasts.arrays[m], own_columns(sources, name), forecasts.maps[m])
+        shares = _each_forecast(members, forecasts.arrays[m], deal, m, forecasts.maps[m])
         own = {
             key: c.variable
             for key, c in dataset.coords.items()
@@ -107,9 +98,11 @@ def _aligned(analysis: xr.Dataset, forecasts: Forecasts) -> xr.Dataset:
     return analysis
 
 
-def _each_forecast(analysis: Any, own: Any, columns: Integers, mapping: StateMap | None) -> Any:
+def _each_forecast(
+    analysis: Any, own: Any, deal: Callable[[Floats], list[Floats]], m: int, mapping: StateMap | None
+) -> Any:
     def apply(analysis: Floats, own: Floats) -> Floats:
-        shares = [share_of(analysis[i], own[i], columns, mapping) for i in np.ndindex(own.shape[:-3])]
+        shares = [in_own_space(deal(analysis[i])[m], own[i], mapping) for i in np.ndindex(own.shape[:-3])]
         return np.reshape(shares, own.shape).astype(analysis.dtype, copy=False)
 
     if not isinstance(analysis, da.Array) and not isinstance(own, da.Array):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from xmmda.algorithm.distribution import Distribution, Inflated
 from xmmda.algorithm.local import LocalSolver
 from xmmda.algorithm.prior import Prior
 from xmmda.algorithm.solver import Absorbed, Solver
@@ -17,12 +19,14 @@ from xmmda.grids.geometry import Geometry
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.dealing import sample_of
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
+from xmmda.learning.catalogue import PUBLISHED
 from xmmda.learning.errors import Errors
 from xmmda.learning.learner import Learner, Setting
-from xmmda.learning.learners import PUBLISHED
 from xmmda.learning.learners.model_error import perturbed
+from xmmda.learning.scales import Scales
 from xmmda.options import Options
 
 # Members that carry a one-member model's covariance while the filter works.
@@ -38,24 +42,22 @@ class Region(NamedTuple):
     local: LocalSolver
 
 
-class Combined(ABC):
+class Combined(Protocol):
     """One forecast's combination."""
 
-    static_covariance: Floats | None = None
+    @property
+    def distribution(self) -> Distribution: ...
 
     @property
-    @abstractmethod
-    def ensemble(self) -> Ensemble: ...
-
-    @property
-    @abstractmethod
     def shares(self) -> Floats:
         """Each model's share (place, layer, model) in the mean."""
 
     @property
-    def details(self) -> dict[str, Floats]:
+    def static_covariance(self) -> Floats | None: ...
+
+    @property
+    def details(self) -> Mapping[str, Any]:
         """Arrays (place, ...) for its learners."""
-        return {}
 
 
 class Combination(ABC):
@@ -64,14 +66,33 @@ class Combination(ABC):
     learners: ClassVar[Sequence[type[Learner]]] = PUBLISHED
     # Whether a regional model is carried past its edge.
     extends_regions: ClassVar[bool] = False
+    # Whether ``bounds`` shape the distribution, rather than only cut it.
+    models_bounds: ClassVar[bool] = False
 
     def __init__(
-        self, options: Options, method: str, forecasts: Forecasts, *, dense: bool, cycling: bool
+        self,
+        options: Options,
+        method: str,
+        forecasts: Forecasts,
+        *,
+        dense: bool,
+        cycling: bool,
+        stored: list[Any] | None,
     ) -> None:
         self.options, self.method, self.order, self.sizes = options, method, forecasts.order, forecasts.sizes
         self.result_models = self.order[:1] if method in ("reference", "direct") else forecasts.input_order
+        scales = (
+            Scales.of(forecasts.space, options, stored) if self.models_bounds else Scales(forecasts.space)
+        )
         self.setting = Setting(
-            options, forecasts.space, forecasts.names, self.sizes, self.covariance_members, dense, cycling
+            options,
+            forecasts.space,
+            forecasts.names,
+            self.sizes,
+            self.covariance_members,
+            dense,
+            cycling,
+            scales,
         )
 
     @property
@@ -101,19 +122,27 @@ class Combination(ABC):
         return replace(prior, ensembles=noisy)
 
     @abstractmethod
-    def combine(self, prior: Prior, region: Region, absorbed: Sequence[Absorbed]) -> Combined: ...
+    def combine(
+        self, prior: Prior, region: Region, absorbed: Sequence[Absorbed], inflation: Floats | float
+    ) -> Combined: ...
 
     def weight_matrices(self, prior: Prior, region: Region) -> Floats:
         raise OptionError(
             "whole weight matrices need weighting='matrix' and solver='dense', and a method that weights"
         )
 
-    def resized(self, ensemble: Ensemble, size: int, moment: Moment) -> Ensemble:
-        return ensemble.redrawn(size, moment.rng(self.options.seed, "members"))
+    def distribution(
+        self, ensemble: Ensemble, moment: Moment, inflation: Floats | float = 1.0
+    ) -> Distribution:
+        return Inflated(ensemble, inflation, partial(self._resized, moment))
 
-    def restart(self, members: Floats, columns: Integers) -> Floats:
-        """The members that a model goes on from, given the ``columns`` that came from it."""
-        return members[..., columns]
+    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
+        """The members that each model goes on from, given the ``columns`` that came from it."""
+        pairs = zip(columns, self.sizes, strict=True)
+        return [members[..., own] if len(own) else sample_of(members, size) for own, size in pairs]
+
+    def _resized(self, moment: Moment, ensemble: Ensemble, size: int) -> Ensemble:
+        return ensemble.redrawn(size, moment.rng(self.options.seed, "members"))
 
 
 def superensemble(parts: Sequence[Ensemble]) -> Ensemble:

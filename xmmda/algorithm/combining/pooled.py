@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from xmmda.algorithm.combining.interface import Combination, Combined, Region, superensemble
+from xmmda.algorithm.distribution import Distribution
 from xmmda.algorithm.prior import Prior
 from xmmda.algorithm.solver import Absorbed
 from xmmda.kernels.arrays import Floats, ratio
-from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 
 
@@ -22,18 +23,19 @@ class Pooled(Combination):
     def working_sizes(self) -> list[int]:
         return self.sizes
 
-    def combine(self, prior: Prior, region: Region, absorbed: Sequence[Absorbed]) -> Combined:
-        return _Pool(prior, self.result_models)
+    def combine(
+        self, prior: Prior, region: Region, absorbed: Sequence[Absorbed], inflation: Floats | float
+    ) -> Combined:
+        pooled = superensemble([prior.ensembles[m] for m in self.result_models])
+        return _Pool(prior, self.distribution(pooled, prior.moment, inflation))
 
 
 @dataclass(frozen=True, eq=False)
-class _Pool(Combined):
+class _Pool:
     prior: Prior
-    models: Sequence[int]
-
-    @cached_property
-    def ensemble(self) -> Ensemble:
-        return superensemble([self.prior.ensembles[m] for m in self.models])
+    distribution: Distribution
+    static_covariance: None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def shares(self) -> Floats:

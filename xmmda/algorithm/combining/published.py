@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from xmmda.algorithm.combining.interface import Combination, Combined, Region, superensemble
 from xmmda.algorithm.dense import DenseSolver
+from xmmda.algorithm.distribution import Distribution
 from xmmda.algorithm.local import PATCH_PLACES
 from xmmda.algorithm.prior import Prior
 from xmmda.algorithm.solver import Absorbed, Solver
@@ -45,7 +47,9 @@ class Published(Combination):
                 borrowed[m] = Ensemble(ensemble.mean, np.where(lone[..., None], spread, ensemble.anomalies))
         return replace(prior, ensembles=borrowed)
 
-    def combine(self, prior: Prior, region: Region, absorbed: Sequence[Absorbed]) -> Combined:
+    def combine(
+        self, prior: Prior, region: Region, absorbed: Sequence[Absorbed], inflation: Floats | float
+    ) -> Combined:
         ensemble = superensemble([part.ensemble for part in absorbed])
         # Where the reference model is absent, the next in order that is present takes its part.
         for m in self.order[1:] if len(absorbed) == 1 else ():
@@ -55,7 +59,9 @@ class Published(Combination):
                 anomalies = np.where(gaps[..., None], other.anomalies, ensemble.anomalies)
                 ensemble = Ensemble(np.where(gaps, other.mean, ensemble.mean), anomalies)
         static = next((part.covariance for part in absorbed if np.isfinite(part.ensemble.mean).all()), None)
-        return _Assimilated(prior, region.solver, ensemble, static)
+        return _Assimilated(
+            prior, region.solver, self.distribution(ensemble, prior.moment, inflation), static
+        )
 
     def weight_matrices(self, prior: Prior, region: Region) -> Floats:
         solver = region.solver
@@ -67,15 +73,12 @@ class Published(Combination):
 
 
 @dataclass(frozen=True, eq=False)
-class _Assimilated(Combined):
+class _Assimilated:
     prior: Prior
     solver: Solver
-    joined: Ensemble
+    distribution: Distribution
     static_covariance: Floats | None
-
-    @property
-    def ensemble(self) -> Ensemble:
-        return self.joined
+    details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def shares(self) -> Floats:

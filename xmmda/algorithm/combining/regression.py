@@ -1,237 +1,216 @@
-"""The default combination: cautious pointwise weights, corrected as far as the record warrants."""
+"""The default's statistical model, evaluated for one forecast. ``docs/method.md`` has its equations."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from xmmda.algorithm.combining.interface import Combination, Combined, Region
-from xmmda.algorithm.local import PATCH_PLACES, LocalSolver
-from xmmda.algorithm.prior import Prior
-from xmmda.algorithm.solver import Absorbed
-from xmmda.grids.geometry import Geometry
-from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.algorithm.combining.weighted_mean import WeightedMean, area_size
+from xmmda.algorithm.distribution import Distribution, Predictive
+from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
-from xmmda.learning.correlation import unit_noise
-from xmmda.learning.errors import Errors
-from xmmda.learning.learner import Setting
-from xmmda.learning.learners import REGRESSION
-from xmmda.learning.learners.blend import BLEND, RESIDUAL_LENGTHS
-from xmmda.learning.learners.model_error import MODEL_ERROR, is_compact
-from xmmda.learning.learners.weights import (
+from xmmda.learning.calibration.location import (
+    AMPLITUDE,
+    AMPLITUDE_CYCLES,
     AREA_WEIGHTS,
-    CLIMATE,
-    INDEPENDENCE,
+    BIAS_SHARE,
+    BOUND_RESPONSE,
+    FIRST_HARMONICS,
     MATRIX_SHARE,
+    OFFSET,
     POINT_WEIGHTS,
-    Predictors,
+    coefficients,
     correction,
 )
-from xmmda.learning.pyramid import along_places
+from xmmda.learning.calibration.persistence import expected_miss
+from xmmda.learning.calibration.scale import BLEND, TYPICAL_ERROR, scale_factor, scale_predictors
+from xmmda.learning.calibration.transforms import TRANSFORM_WEIGHTS
+from xmmda.learning.errors import Quantity
+from xmmda.learning.learners.bias import anomalies
+from xmmda.learning.learners.cycles import harmonics
+from xmmda.learning.learners.model_error import is_compact
 
-# A model's variance starts from the models' mean variance, held as firmly as this many members would.
-_PRIOR_MEMBERS = 5
-# Anomalies are larger than the models' differences, and are expected to need less correcting.
-_AMPLITUDE_UNIT = 0.25
-
-
-def area_size(geometry: Geometry) -> int:
-    """The neighbours that make up the area around a point: those within about three cells."""
-    return int(6 ** min(geometry.dimensions, 2))
-
-
-def _normalised(odds: Floats) -> Floats:
-    return ratio(odds, odds.sum(axis=-1, keepdims=True))
+# Without a history, the variance is that of the weighted mixture.
+_MIXTURE = np.array([[1.0, 1.0, 0.0]])
 
 
-class Regression(Combination):
-    learners = REGRESSION
-    extends_regions = True
+class DistributionalRegression:
+    """Arrays are (place, layer), with a layer for each scale."""
 
-    def halo(self, errors: Sequence[Errors], *, learning: bool) -> int:
-        corrected = learning or any(each[POINT_WEIGHTS] is not None for each in errors)
-        area = max(PATCH_PLACES, area_size(self.setting.space.geometry))
-        return area * (corrected and self.options.correlated_errors)
+    static_covariance = None
 
-    def with_model_error(self, prior: Prior, geometry: Geometry) -> Prior:
-        """A learned, compact Q enters the weights as it is; noise is added for what is left after them."""
-        return prior if is_compact(self.setting) else super().with_model_error(prior, geometry)
+    def __init__(self, base: WeightedMean, result_models: Sequence[int], inflation: Floats | float) -> None:
+        self.base, self.result_models, self.inflation = base, result_models, inflation
+        self.setting, self.errors, self.moment = base.setting, base.prior.errors, base.prior.moment
+        self._predictors: dict[Quantity, Floats] = {}
 
-    def combine(self, prior: Prior, region: Region, absorbed: Sequence[Absorbed]) -> Combined:
-        return _Corrected(
-            self.setting, self.result_models, region.geometry, region.trust, region.local, prior
+    @cached_property
+    def location(self) -> Floats:
+        return self.base.mean + correction(self.setting, self.errors, self._predictor)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """About the location, before recent misses are taken into account."""
+        variance = self._blended
+        if self.errors[TYPICAL_ERROR] is not None:
+            factor = self._spread_factor * scale_factor(self.errors, self._scale_predictors, self.moment)
+            variance = np.where(self._is_fitted, self._typical * factor, variance)
+        return np.asarray(variance * self.inflation + 0 * self.base.mean)
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        miss, left = expected_miss(self.errors, self.moment)
+        location, variance = self.location + miss * np.sqrt(self.variance), self.variance * left
+        own = slice(self.setting.scales.own)
+        raw = self._raw_members(np.nan_to_num(variance[:, own]))
+        inflation = self.inflation[:, own] if isinstance(self.inflation, np.ndarray) else self.inflation
+        geometry, raw = self.base.region.geometry, Ensemble(location[:, own], raw.anomalies)
+        return Predictive(
+            raw, location, np.sqrt(variance), inflation, self.setting, geometry, self.errors, self.moment
         )
-
-    def resized(self, ensemble: Ensemble, size: int, moment: Moment) -> Ensemble:
-        return super().resized(ensemble, size, moment).evenly_spaced()
-
-    def restart(self, members: Floats, columns: Integers) -> Floats:
-        """From one mean, forecasts differ by the models' errors alone, which the weights can use."""
-        own = members[..., columns]
-        return np.asarray(own + (members.mean(axis=-1) - own.mean(axis=-1))[..., None])
-
-
-@dataclass(frozen=True, eq=False)
-class _Corrected(Combined):
-    """Arrays are (place, layer), with models or members after them."""
-
-    setting: Setting
-    result_models: Sequence[int]
-    geometry: Geometry
-    trust: Floats
-    patches: LocalSolver
-    prior: Prior
-
-    @property
-    def details(self) -> dict[str, Floats]:
-        options = self.setting.options
-        # Before the bias is known, the models' differences are mostly bias.
-        is_debiased = self.prior.errors.count > 0 or not options.bias
-        details = {"terms": self.terms * [1, is_debiased, 1], "means": self.prior.means}
-        if is_debiased and (options.correlated_errors or options.bias == "varying"):
-            details |= {"base": self.base, "predictors": np.concatenate(self.predictors, axis=-1)}
-        return details
-
-    @cached_property
-    def ensemble(self) -> Ensemble:
-        """The models' members about the combined mean, with the blend's variance."""
-        setting, prior = self.setting, self.prior
-        factors = np.array([[1.0, 1.0, 0.0]]) if prior.errors[BLEND] is None else prior.errors[BLEND]
-        within, between, added = np.moveaxis(self.terms * factors, -1, 0)
-        variance = within + between + added
-
-        # Each model's members carry as much of the covariance as its weight, however many they are.
-        scales = np.sqrt(self.weights / [each.size for each in prior.ensembles])
-        gaps = np.where(np.isnan(prior.means), np.nan, np.sqrt(factors[:, 1:2]) * self._contrasts)
-        parts = [
-            (np.sqrt(factors[:, :1]) * prior.ensembles[m].anomalies + gaps[..., m, None])
-            * scales[..., m, None]
-            for m in self.result_models
-        ]
-        shape = Ensemble.of(np.concatenate(parts, axis=-1)).with_variance(within + between)
-        unshaped = np.where(shape.variance > 0, added, variance)
-        if not (unshaped > 0).any():
-            return Ensemble(self.mean, shape.anomalies)
-        rng = prior.moment.rng(setting.options.seed, "residual error")
-        noise = unit_noise(
-            setting.space.geometry, self.geometry, prior.errors[RESIDUAL_LENGTHS], shape.anomalies.shape, rng
-        )
-        noisy = Ensemble(self.mean, shape.anomalies + np.sqrt(unshaped)[..., None] * noise)
-        return noisy.centred().with_variance(variance)
-
-    @cached_property
-    def mean(self) -> Floats:
-        if self.prior.errors[POINT_WEIGHTS] is None:
-            return self.base
-        return self.base + correction(self.prior.errors, self.predictors)
-
-    @cached_property
-    def weights(self) -> Floats:
-        """Inverse variances that sum to one; near-copies share theirs, and regional models fade out."""
-        setting, prior = self.setting, self.prior
-        present = np.isfinite(prior.means)
-        variances = (self._steady_variances + self._model_error) * present
-        # A model that has never been wrong is trusted a great deal, not infinitely.
-        variances = variances + 1e-3 * variances.max(axis=-1, keepdims=True)
-        odds = present * ratio(1.0, variances, 1.0)
-        if setting.options.correlated_errors and prior.errors[INDEPENDENCE] is not None:
-            odds = odds * prior.errors[INDEPENDENCE]
-        weights = _normalised(odds)
-        if (self.trust == 1).all():
-            return weights
-        given_up = (weights * (1 - self.trust)).sum(axis=-1, keepdims=True)
-        return _normalised(weights * self.trust + given_up * _normalised(weights * (self.trust == 1)))
-
-    @cached_property
-    def base(self) -> Floats:
-        """The pointwise combination."""
-        total = np.nansum(self.weights * self.prior.means, axis=-1)
-        return np.where(self.weights.any(axis=-1), total, np.nan)
-
-    @cached_property
-    def terms(self) -> Floats:
-        """What the variance is blended from: the members' spread, the models' disagreement, and one."""
-        members = self.prior.counts.sum(axis=-1)
-        within = (self.weights * self.prior.variances).sum(axis=-1)
-        between = (self.weights * self._contrasts**2).sum(axis=-1) * ratio(members, members - 1.0)
-        constant = np.isfinite(self.base) * is_compact(self.setting)
-        return np.stack([within, between, constant], axis=-1)
-
-    @cached_property
-    def predictors(self) -> Predictors:
-        prior, options = self.prior, self.setting.options
-        point = area = np.zeros_like(prior.means)
-        matrix = anomaly = np.zeros_like(self.base)
-        if options.correlated_errors and len(self.setting.names) > 1:
-            point = self._contrasts * self.trust
-            if len(self.setting.space.geometry) > 1:
-                area = (
-                    (self._around(self._contrasts) - self._contrasts) * np.isfinite(prior.means) * self.trust
-                )
-            if self.setting.space.size > 1:
-                matrix = np.nan_to_num(self._matrix[0] - self.base) * self._least_trust
-        if options.bias == "varying" and prior.errors[CLIMATE] is not None:
-            anomaly = np.nansum(self.weights * (prior.raw_means - prior.errors[CLIMATE]), axis=-1)
-            anomaly *= _AMPLITUDE_UNIT
-        return Predictors(point, area, matrix[..., None], anomaly[..., None])
 
     @property
     def shares(self) -> Floats:
         """How much the combination at a point follows each model's value there."""
-        errors, shares = self.prior.errors, self.weights
-        if errors[POINT_WEIGHTS] is not None and self.setting.options.correlated_errors:
-            own = 1 / (1 + self.geometry.neighbours(area_size(self.geometry))[1].sum(axis=1))
-            gains = errors[POINT_WEIGHTS] + errors[AREA_WEIGHTS] * (own[:, None, None] - 1)
-            gains = gains * np.isfinite(self.prior.means) * self.trust
+        base, errors, scales, shares = self.base, self.errors, self.setting.scales, self.base.weights
+        fitted = [quantity for quantity in coefficients(self.setting) if errors[quantity] is not None]
+        if POINT_WEIGHTS in fitted:
+            gains = errors[POINT_WEIGHTS]
+            if AREA_WEIGHTS in fitted:
+                nearness = base.region.geometry.neighbours(area_size(base.region.geometry))[1]
+                gains = gains + errors[AREA_WEIGHTS] * (1 / (1 + nearness.sum(axis=1)[:, None, None]) - 1)
+            gains = gains * np.isfinite(base.means) * base.region.trust
             shares = shares + gains - shares * gains.sum(axis=-1, keepdims=True)
-            shares = shares + (errors[MATRIX_SHARE] * self._least_trust)[..., None] * (
-                self._matrix[2] - self.weights
-            )
-        return np.where(np.isnan(self.base)[..., None], np.nan, shares)
-
-    @cached_property
-    def _contrasts(self) -> Floats:
-        return np.nan_to_num(self.prior.means - self.base[..., None])
-
-    @cached_property
-    def _steady_variances(self) -> Floats:
-        prior = self.prior
-        freedom = np.maximum(prior.counts - 1, 0)
-        has_spread = freedom > 0
-        typical = ratio((prior.variances * has_spread).sum(axis=-1), has_spread.sum(axis=-1))[..., None]
-        # Once a lone member's error is learned, it needs no spread from the others.
-        lone = typical if prior.errors[MODEL_ERROR] is None else prior.variances
-        return np.where(
-            has_spread,
-            (freedom * prior.variances + _PRIOR_MEMBERS * typical) / (freedom + _PRIOR_MEMBERS),
-            lone,
-        )
+        if MATRIX_SHARE in fitted:
+            shares = shares + errors[MATRIX_SHARE][..., None] * base.matrix_weighted[1]
+        if errors[TRANSFORM_WEIGHTS] is not None:
+            mixing = (np.arange(scales.own)[:, None] == scales.source) * errors[TRANSFORM_WEIGHTS]
+            shares = (mixing + np.eye(*mixing.shape) * ~mixing.any(axis=1, keepdims=True)) @ shares
+        return np.where(np.isnan(base.mean[:, : scales.own, None]), np.nan, shares[:, : scales.own])
 
     @property
-    def _model_error(self) -> Floats:
-        learned = self.prior.errors[MODEL_ERROR] if is_compact(self.setting) else None
-        return np.zeros_like(self.prior.means) if learned is None else learned
+    def details(self) -> dict[str, Any]:
+        base, issued = self.base, self.distribution
+        assert isinstance(issued, Predictive)
+        is_debiased = (base.standing > 0) | (self.setting.options.bias is None)
+        is_known = is_debiased & (self._is_fitted | (self.errors[BLEND] is not None))
+        predictors = [self._predictor(quantity) for quantity in (OFFSET, *coefficients(self.setting))]
+        return {
+            "raw_means": base.raw_means,
+            "raw_variances": base.raw_variances,
+            "debiased_means": base.raw_means - base.prior.bias,
+            "is_debiased": is_debiased,
+            "base": base.mean,
+            "location": self.location,
+            "location_predictors": np.concatenate(predictors, axis=-1),
+            "latent_variance": np.where(is_known, self.variance, np.nan),
+            "spread_factor": self._spread_factor,
+            "scale_predictors": self._scale_predictors,
+            "terms": self._terms,
+            "issued_location": issued.location,
+            "issued_deviation": np.where(is_known, issued.deviation, np.nan),
+        }
 
     @cached_property
-    def _matrix(self) -> tuple[Floats, Floats, Floats]:
-        floor = self._steady_variances * _PRIOR_MEMBERS / (self.prior.counts + _PRIOR_MEMBERS)
-        return self.patches.closed_form(self.prior, self._model_error + floor)
+    def _terms(self) -> Floats:
+        """What a blend is made of: the members' spread, the models' disagreement, and one."""
+        constant = np.isfinite(self.base.mean) * is_compact(self.setting)
+        return np.stack([self.base.within, self.base.between, constant], axis=-1)
 
-    @property
-    def _least_trust(self) -> Floats:
-        return np.asarray(self.trust.min(axis=-1))
+    @cached_property
+    def _factors(self) -> Floats:
+        return _MIXTURE if self.errors[BLEND] is None else self.errors[BLEND]
 
-    def _around(self, values: Floats) -> Floats:
-        """The mean over the area around each point."""
-        places, nearness = self.geometry.neighbours(area_size(self.geometry))
-        starts = np.arange(len(places) + 1) * places.shape[1]
-        matrix = sparse.csr_array(
-            (nearness.ravel(), np.maximum(places, 0).ravel(), starts), (len(places),) * 2
+    @cached_property
+    def _blended(self) -> Floats:
+        return np.asarray((self._terms * self._factors).sum(axis=-1))
+
+    @cached_property
+    def _is_fitted(self) -> Any:
+        return np.False_ if self.errors[TYPICAL_ERROR] is None else self.errors[TYPICAL_ERROR] > 0
+
+    @cached_property
+    def _typical(self) -> Floats:
+        """Until it is fitted, today's variance stands in."""
+        return (
+            np.where(self._is_fitted, self.errors[TYPICAL_ERROR], self._blended)
+            if self._is_fitted.any()
+            else self._blended
         )
-        known = np.isfinite(self.prior.means).astype(float)
-        return ratio(values + along_places(matrix, values), known + along_places(matrix, known))
+
+    @cached_property
+    def _spread_factor(self) -> Floats:
+        return (1 + ratio(self.base.within, self._typical)) / 2
+
+    @cached_property
+    def _scale_predictors(self) -> Floats:
+        return scale_predictors(self._typical, self.base.within, self.base.between, self._anomaly)
+
+    @cached_property
+    def _anomaly(self) -> Floats:
+        return self.base.of(anomalies(self.errors, self.base.raw_means, self.moment))
+
+    def _predictor(self, quantity: Quantity) -> Floats:
+        """(place, layer, k)."""
+        base, trust = self.base, self.base.region.trust
+        recipes: dict[Quantity, Callable[[], Floats]] = {
+            OFFSET: lambda: np.sqrt(self._typical)[..., None],
+            POINT_WEIGHTS: lambda: base.contrasts * trust,
+            AREA_WEIGHTS: lambda: (
+                (base.around(base.contrasts) - base.contrasts) * np.isfinite(base.means) * trust
+            ),
+            MATRIX_SHARE: lambda: base.matrix_weighted[0][..., None],
+            AMPLITUDE: lambda: self._anomaly[..., None],
+            AMPLITUDE_CYCLES: lambda: (
+                self._anomaly[..., None] * harmonics(self.moment)[FIRST_HARMONICS] / np.sqrt(2)
+            ),
+            BIAS_SHARE: lambda: (
+                base.of(base.raw_means - base.means) * np.isfinite(self.setting.scales.ends).any(axis=0)
+            )[..., None],
+            BOUND_RESPONSE: self._nearness_to_bounds,
+        }
+        if quantity not in self._predictors:
+            self._predictors[quantity] = recipes[quantity]()
+        return self._predictors[quantity]
+
+    def _nearness_to_bounds(self) -> Floats:
+        """For each bound, the share of members on it, and how near their mean is in typical errors."""
+        base, scales, unit = self.base, self.setting.scales, np.sqrt(self._typical)
+        level, columns = base.of(base.raw_means), []
+        for sign, bound, end in zip((1, -1), (scales.low, scales.high), scales.ends, strict=True):
+            on_it = [
+                (sign * (each - bound[: scales.own, None]) <= 0).sum(axis=-1) for each in base.prior.members
+            ]
+            share = base.of(ratio(np.stack(on_it, axis=-1) * 1.0, base.prior.counts * 1.0)[:, scales.source])
+            columns += [share, np.exp(-ratio(np.maximum(sign * (level - end), 0), unit))]
+        return np.asarray(np.stack(columns, axis=-1) * unit[..., None])
+
+    def _raw_members(self, variance: Floats) -> Ensemble:
+        """The models' members about zero, with as much of the ``variance`` as they can account for.
+
+        Of the models' disagreement, only the part that does not average out is an error of their mean.
+        """
+        base, own = self.base, slice(self.setting.scales.own)
+        fitted = np.broadcast_to(self._is_fitted, base.mean.shape)
+        as_fitted: list[Any] = [1.0, base.of(base.weights)]
+        within, between = (
+            np.where(fitted, new, self._factors[:, k])[:, own] for k, new in enumerate(as_fitted)
+        )
+        # Each model's members carry as much of the covariance as its weight, however many they are.
+        scales = np.sqrt(base.weights[:, own] / [each.size for each in base.prior.ensembles])
+        gaps = np.where(
+            np.isnan(base.means[:, own]), np.nan, np.sqrt(between)[..., None] * base.contrasts[:, own]
+        )
+        parts = [
+            (np.sqrt(within)[..., None] * base.prior.ensembles[m].anomalies + gaps[..., m, None])
+            * scales[..., m, None]
+            for m in self.result_models
+        ]
+        explained = within * base.within[:, own] + between * base.between[:, own]
+        explained = np.where(fitted[:, own], explained, variance * ratio(explained, self._blended[:, own]))
+        return Ensemble.of(np.concatenate(parts, axis=-1)).with_variance(
+            np.minimum(explained, variance) if is_compact(self.setting) else variance
+        )

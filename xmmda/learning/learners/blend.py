@@ -1,16 +1,16 @@
-"""The default's variance: a blend of the members' spread, the models' disagreement, and added noise."""
+"""The variance in a cycle: a blend of the members' spread, the models' disagreement, and added noise."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import nnls
 
-from xmmda.kernels.arrays import ratio
-from xmmda.learning.correlation import learn_lengths
-from xmmda.learning.errors import Errors, Quantity
+from xmmda.kernels.arrays import Floats, ratio
+from xmmda.learning.calibration.scale import BLEND, SCALE_QUANTITIES, TYPICAL_ERROR
+from xmmda.learning.errors import Errors, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
-from xmmda.learning.learners.inflation import INFLATION_BOUNDS, excess_and_scale
-from xmmda.learning.learners.model_error import is_compact
+from xmmda.learning.learners.inflation import INFLATION, LocalInflation, excess_and_scale
+from xmmda.learning.samples import Samples
 
 # Once past errors give the level, the spread counts as it is and disagreement must earn its place.
 _BLEND_PRIOR = np.array([1.0, 0.0, 0.0])
@@ -18,35 +18,35 @@ _SAMPLING_SHORTFALL = 1.3
 _BLEND_PENALTY = np.array([1.0, 1.0, 0.0])
 
 
-BLEND = Quantity(
-    "blend", "factors on spread and disagreement, and added variance", ("layer", "term"), growth=(0, 0, 2)
-)
-RESIDUAL_LENGTHS = Quantity("residual_lengths", "share of the added variance by length", ("length",))
+_EQUATIONS = running_sum("blend_equations", "normal equations of the blend", "layer", "term", "term_column")
+_SQUARES = running_sum("blend_squares", "sums of squared innovations", "layer", "sum")
 
 
 class Blend(Learner):
-    quantities = (BLEND,)
+    quantities = BLEND, *SCALE_QUANTITIES, _EQUATIONS, _SQUARES
     is_wanted = True
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        if not case.is_debiased.any():
+            return errors
         samples, mean, current = case.samples, case.forecast.arrays["mean"], errors[BLEND]
         keep, features = (
             samples.keep(self.options.model_error_rate),
             samples.apply(case.forecast.arrays["terms"]),
         )
         expected = (features * (_BLEND_PRIOR if current is None else current[samples.layer])).sum(axis=1)
-        excess, scale = excess_and_scale("blend", samples, mean, expected, keep)
+        excess, scale = excess_and_scale(_SQUARES, samples, mean, expected, keep)
         rows = np.column_stack([features, excess]) * scale[:, None]
         # A field of p observations is taken to be worth √p independent ones.
         worth = ratio(1.0, np.sqrt(samples.by_layer(np.ones(len(rows)))))[:, None, None]
-        sums = samples.add("blend", worth * samples.by_layer(rows[:, :3, None] * rows[:, None]), keep)
+        sums = samples.add(_EQUATIONS, worth * samples.by_layer(rows[:, :3, None] * rows[:, None]), keep)
 
         blend = np.tile(_BLEND_PRIOR, (len(sums), 1))
         # A small shortfall is what sampling leaves, and keeps the members' shape; a large one is model error.
         blend[:, 0] = np.clip(ratio(sums[:, 2, 3], sums[:, 2, 0], 1.0), 1, _SAMPLING_SHORTFALL)
         least = np.zeros_like(blend)
-        # In a cycle, a spread that is cut and then topped up with noise loses the dynamics for good.
-        least[:, 0] = blend[:, 0] if self.setting.is_cycling else INFLATION_BOUNDS[0]
+        # A spread that is cut and then topped up with noise loses the dynamics for good.
+        least[:, 0] = blend[:, 0]
         for layer in np.flatnonzero(sums.any(axis=(1, 2))):
             gram = sums[layer, :, :3] + np.diag(_BLEND_PENALTY)
             cross = sums[layer, :, 3] + _BLEND_PENALTY * blend[layer] - gram @ least[layer]
@@ -58,16 +58,16 @@ class Blend(Learner):
             blend[layer, free] = (
                 least[layer, free] + unit * nnls(root.T, np.linalg.solve(root, cross[free] * unit))[0]
             )
-        return errors | {BLEND: blend}
+        # It takes over from a scale that was fitted to stored forecasts.
+        replaced = {} if errors[TYPICAL_ERROR] is None else dict.fromkeys([*SCALE_QUANTITIES, INFLATION])
+        return errors | replaced | {BLEND: blend}
 
 
-class ResidualCorrelation(Learner):
-    quantities = (RESIDUAL_LENGTHS,)
-
-    @property
-    def is_wanted(self) -> bool:
-        return is_compact(self.setting) and self.setting.space.shape[0] > 1
+class InflationOfBlend(LocalInflation):
+    """The blend sets each layer's level. Until it is learned, a factor on it would soon be out of date."""
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        mean, rate = case.forecast.arrays["mean"][..., None], self.options.model_error_rate
-        return errors | {RESIDUAL_LENGTHS: learn_lengths("residual_lengths", case.samples, mean, rate)[0]}
+        return errors if case.errors[BLEND] is None else super().update(errors, case)
+
+    def _level(self, samples: Samples, excess: Floats, expected: Floats, keep: float) -> Floats:
+        return np.ones(samples.shape[1])

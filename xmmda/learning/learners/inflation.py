@@ -7,15 +7,25 @@ from typing import Any
 import numpy as np
 
 from xmmda.kernels.arrays import Floats, ratio
-from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
 from xmmda.learning.pyramid import Shrinkage
+from xmmda.learning.regression import Design, Fit, Regression
 from xmmda.learning.samples import SLOWEST_RATE, Samples
 
 INFLATION_BOUNDS = (0.1, 100.0)
 # The level for the whole domain is found apart.
 _LOCAL = Shrinkage(domain=np.inf, local=4)
 INFLATION = Quantity("inflation", "factor on the combined covariance", ("state",), default=1.0)
+_FACTOR = Regression("inflation")
+_SQUARES, _NEEDED, _EXPECTED = (
+    running_sum(f"inflation_{name}", f"sums of {what}", "layer", "sum")
+    for name, what in [
+        ("squares", "squared innovations"),
+        ("needed", "their excess over noise"),
+        ("expected", "forecast variances"),
+    ]
+)
 
 
 class Inflation(Learner):
@@ -46,18 +56,18 @@ def updated_inflation(
 
 
 def excess_and_scale(
-    name: str, samples: Samples, mean: Floats, expected: Floats, keep: float
+    sums: Quantity, samples: Samples, mean: Floats, expected: Floats, keep: float
 ) -> tuple[Floats, Floats]:
     """``d² - r``, and one over its typical size; the floor keeps a collapsed spread from ruling the fit."""
     squares = (samples.values - samples.apply(mean)) ** 2
-    typical = samples.layer_mean(f"{name}_scale", squares, keep)[samples.layer]
+    typical = samples.layer_mean(sums, squares, keep)[samples.layer]
     return squares - samples.noise, ratio(2.0, expected + samples.noise + typical)
 
 
 class LocalInflation(Learner):
     """The factor (place, layer) that takes the forecast's variance to that of the errors of its mean."""
 
-    quantities = (INFLATION,)
+    quantities = INFLATION, *_FACTOR.quantities, _SQUARES, _NEEDED, _EXPECTED
 
     @property
     def is_wanted(self) -> bool:
@@ -65,27 +75,18 @@ class LocalInflation(Learner):
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         samples, forecast = case.samples, case.forecast
+        if self.options.bias and not forecast.experience:
+            return errors
         keep, expected = samples.keep(self.options.inflation_rate), samples.apply(forecast.arrays["variance"])
-        excess, scale = excess_and_scale("inflation", samples, forecast.arrays["mean"], expected, keep)
+        excess, scale = excess_and_scale(_SQUARES, samples, forecast.arrays["mean"], expected, keep)
         level = self._level(samples, excess * scale, expected * scale, keep)
         expected = expected * level[samples.layer]
-        features, targets = (expected * scale)[:, None, None], ((excess - expected) * scale)[:, None]
-        factor = 1 + samples.regress("inflation", features, targets, keep, _LOCAL)[..., 0, 0]
+        rows = Design(((excess - expected) * scale)[:, None], (expected * scale)[:, None])
+        known = Fit((errors[INFLATION] / level - 1)[..., None]) if np.ndim(errors[INFLATION]) else None
+        factor = 1 + _FACTOR.update(samples, rows, keep, _LOCAL, known=lambda: known).constant[..., 0]
         return errors | {INFLATION: np.clip(factor * level, *INFLATION_BOUNDS)}
 
     def _level(self, samples: Samples, excess: Floats, expected: Floats, keep: float) -> Floats:
         """Each layer's overall factor. It may be far from 1, which is no reason to shrink it."""
-        needed = samples.layer_mean("inflation_needed", excess, keep)
-        return np.clip(
-            ratio(needed, samples.layer_mean("inflation_given", expected, keep), 1.0), *INFLATION_BOUNDS
-        )
-
-
-class InflationOfBlend(LocalInflation):
-    """The blend sets each layer's level. Until it is learned, a factor on it would soon be out of date."""
-
-    def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        return super().update(errors, case) if case.forecast.experience else errors
-
-    def _level(self, samples: Samples, excess: Floats, expected: Floats, keep: float) -> Floats:
-        return np.ones(samples.shape[1])
+        needed = samples.layer_mean(_NEEDED, excess, keep)
+        return np.clip(ratio(needed, samples.layer_mean(_EXPECTED, expected, keep), 1.0), *INFLATION_BOUNDS)

@@ -10,12 +10,14 @@ from xmmda.inputs.covariances import prescribed_covariances
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.covariance import covariance_root
 from xmmda.kernels.members import Ensemble
-from xmmda.learning.correlation import learn_lengths, unit_noise
+from xmmda.learning.correlation import Lengths, unit_noise
 from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.learner import Learner, Setting, TrainingCase
 from xmmda.learning.pyramid import Shrinkage
+from xmmda.learning.regression import Design, Fit, Regression
 
-_VARIANCES = Shrinkage(domain=1, local=4)
+_VARIANCES = Regression("model_error", "model")
+_LENGTHS = Lengths("model_error_length", "model")
 
 MODEL_ERROR = Quantity("model_error", "model error variance", ("state", "model"), power=2, growth=2)
 MODEL_ERROR_COVARIANCE = Quantity(
@@ -35,7 +37,7 @@ def is_compact(setting: Setting) -> bool:
 class ModelErrorVariances(Learner):
     """The diagonal of each model's Q, from its debiased mean and its own variance."""
 
-    quantities = (MODEL_ERROR,)
+    quantities = MODEL_ERROR, *_VARIANCES.quantities
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -60,7 +62,7 @@ class ModelErrorVariances(Learner):
             variances, matrices = self._prescribed
             if variances.any():
                 errors |= {
-                    MODEL_ERROR: variances,
+                    MODEL_ERROR: self.setting.scales.padded(variances),
                     MODEL_ERROR_COVARIANCE: matrices,
                     MODEL_ERROR_LENGTHS: None,
                 }
@@ -70,25 +72,34 @@ class ModelErrorVariances(Learner):
         samples, forecast, rate = case.samples, case.forecast, self.options.model_error_rate
         squares = (samples.values[:, None] - samples.apply(forecast.arrays["debiased_means"])) ** 2
         excess = squares - samples.noise[:, None] - samples.apply(forecast.arrays["raw_variances"])
-        fitted = samples.regress("model_error", np.ones(1), excess, samples.keep(rate), _VARIANCES)
-        variances = np.maximum(fitted[..., 0], 0)
+        # Until a model's bias is known, its misses say nothing of its error.
+        excess[~case.is_ready(self.options.bias is not None)] = np.nan
+        known = None if errors[MODEL_ERROR] is None else Fit(errors[MODEL_ERROR])
+        fit = _VARIANCES.update(
+            samples, Design(excess), samples.keep(rate), Shrinkage(1, 4), known=lambda: known
+        )
+        variances = np.maximum(fit.constant, 0)
         if rate is not None and self._prescribed is not None:
-            variances = variances + (1 - rate) ** (errors.count + 1) * (
-                self._prescribed.variances - variances
-            )
+            first = self.setting.scales.padded(self._prescribed.variances)
+            variances = variances + (1 - rate) ** (errors.count + 1) * (first - variances)
         return errors | {MODEL_ERROR: variances, MODEL_ERROR_LENGTHS: None, MODEL_ERROR_COVARIANCE: None}
 
 
 class ModelErrorCorrelation(Learner):
-    quantities = (MODEL_ERROR_LENGTHS,)
+    quantities = MODEL_ERROR_LENGTHS, *_LENGTHS.quantities
 
     @property
     def is_wanted(self) -> bool:
         return is_compact(self.setting) and self.setting.space.shape[0] > 1
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        means, rate = case.forecast.arrays["debiased_means"], self.options.model_error_rate
-        return errors | {MODEL_ERROR_LENGTHS: learn_lengths("model_error_lengths", case.samples, means, rate)}
+        samples, means = case.samples, case.forecast.arrays["debiased_means"]
+        misses = np.where(
+            case.is_ready(self.options.bias is not None),
+            samples.values[:, None] - samples.apply(means),
+            np.nan,
+        )
+        return errors | {MODEL_ERROR_LENGTHS: _LENGTHS.update(samples, misses, self.options.model_error_rate)}
 
 
 def perturbed(
@@ -98,7 +109,7 @@ def perturbed(
     if setting.options.model_error is None or errors[MODEL_ERROR] is None:
         return ensemble
     variance, shares, shape = (
-        errors[MODEL_ERROR][..., m],
+        errors[MODEL_ERROR][:, : setting.scales.own, m],
         errors[MODEL_ERROR_LENGTHS],
         ensemble.anomalies.shape,
     )

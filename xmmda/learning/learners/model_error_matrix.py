@@ -45,13 +45,14 @@ class ModelErrorMatrix(Learner):
         return {f"anomalies {m}": raw.anomalies for m, raw in enumerate(members.raw)}
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        means, size, current = (
-            case.forecast.arrays["debiased_means"],
-            self.setting.space.size,
-            errors[MODEL_ERROR_COVARIANCE],
-        )
+        scales, size, current = self.setting.scales, self.setting.space.size, errors[MODEL_ERROR_COVARIANCE]
+        if self.options.bias and not errors.count:
+            return errors
+        means = case.forecast.arrays["debiased_means"][:, : scales.own]
         if current is None:
-            variances = np.zeros(means.shape) if errors[MODEL_ERROR] is None else errors[MODEL_ERROR]
+            variances = (
+                np.zeros(means.shape) if errors[MODEL_ERROR] is None else errors[MODEL_ERROR][:, : scales.own]
+            )
             current = np.eye(size) * variances.reshape(size, -1).T[:, None]
         rate = self.options.model_error_rate or max(1 / (errors.count + 1), SLOWEST_RATE)
         shared = case.operator.toarray(), case.values, case.observations.noise_matrix, self._fit, rate
@@ -62,7 +63,10 @@ class ModelErrorMatrix(Learner):
             [updated_matrix(q, model, *shared) for q, model in zip(current, models, strict=True)]
         )
         variances = np.einsum("mii->im", matrices).reshape(means.shape)
-        return errors | {MODEL_ERROR: np.maximum(variances, 0), MODEL_ERROR_COVARIANCE: matrices}
+        return errors | {
+            MODEL_ERROR: scales.padded(np.maximum(variances, 0)),
+            MODEL_ERROR_COVARIANCE: matrices,
+        }
 
 
 def updated_matrix(

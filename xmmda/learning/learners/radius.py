@@ -9,7 +9,7 @@ import numpy as np
 from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.members import Ensemble
-from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, Members, TrainingCase
 
 # The integral of the Gaspari-Cohn function from 0 to 2.
@@ -18,10 +18,13 @@ _NEGLIGIBLE = 0.2
 
 
 RADIUS = Quantity("radius", "localisation half-width chosen from the ensembles", growth=0, default=np.nan)
+_CORRELATIONS = running_sum(
+    "radius_totals", "squared correlations of members, and their count", "radius_sum", "lag"
+)
 
 
 class AutomaticRadius(Learner):
-    quantities = (RADIUS,)
+    quantities = RADIUS, _CORRELATIONS
 
     @property
     def is_wanted(self) -> bool:
@@ -36,7 +39,7 @@ class AutomaticRadius(Learner):
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         probes = [case.forecast.arrays[f"probes {m}"] for m in range(len(self.setting.names))]
-        sums = case.samples.add("correlations", self.correlations(probes), case.samples.keep(None))
+        sums = case.samples.add(_CORRELATIONS, self.correlations(probes), case.samples.keep(None))
         return errors | {RADIUS: self.best(sums)}
 
     def correlations(self, probes: Sequence[Floats]) -> Floats:

@@ -8,16 +8,18 @@ import numpy as np
 
 from xmmda.inputs.covariances import prescribed_covariances
 from xmmda.kernels.arrays import Floats
-from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, Members, TrainingCase
 
 STATIC_COVARIANCE = Quantity(
     "static_covariance", "static forecast error covariance", ("model", "row", "column")
 )
+_SUM = running_sum("static_sum", "sum of the covariances so far", "model", "row", "column")
+_COUNT = running_sum("static_count", "number of covariances so far", "target")
 
 
 class StaticCovariance(Learner):
-    quantities = (STATIC_COVARIANCE,)
+    quantities = STATIC_COVARIANCE, _SUM, _COUNT
     needs_samples = False
 
     @property
@@ -37,9 +39,9 @@ class StaticCovariance(Learner):
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         if errors[STATIC_COVARIANCE] is not None:
             return errors
-        total = case.sums.pop("static_sum", 0.0) + case.forecast.arrays["covariances"]
-        count = case.sums.pop("static_count", np.zeros(1)) + 1
+        total = case.sums.pop(_SUM, 0.0) + case.forecast.arrays["covariances"]
+        count = case.sums.pop(_COUNT, np.zeros(1)) + 1
         if count[0] >= self.options.static_covariance:
             return errors | {STATIC_COVARIANCE: total / count[0]}
-        case.sums.update(static_sum=total, static_count=count)
+        case.sums.update({_SUM: total, _COUNT: count})
         return errors

@@ -1,0 +1,59 @@
+"""The default combination, for forecasts that people use and for states that models go on from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from xmmda.algorithm.combining.interface import Combination, Combined, Region
+from xmmda.algorithm.combining.regression import DistributionalRegression
+from xmmda.algorithm.combining.weighted_mean import WeightedMean, area_size
+from xmmda.algorithm.local import PATCH_PLACES
+from xmmda.algorithm.prior import Prior
+from xmmda.algorithm.solver import Absorbed
+from xmmda.grids.geometry import Geometry
+from xmmda.inputs.moment import Moment
+from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.dealing import dealt
+from xmmda.kernels.members import Ensemble
+from xmmda.learning.calibration.location import POINT_WEIGHTS
+from xmmda.learning.catalogue import CALIBRATED, CYCLING
+from xmmda.learning.errors import Errors
+from xmmda.learning.learner import Learner
+from xmmda.learning.learners.model_error import is_compact
+
+
+class Calibrated(Combination):
+    learners: ClassVar[Sequence[type[Learner]]] = CALIBRATED
+    extends_regions = models_bounds = True
+
+    def halo(self, errors: Sequence[Errors], *, learning: bool) -> int:
+        corrected = learning or any(each[POINT_WEIGHTS] is not None for each in errors)
+        area = max(PATCH_PLACES, area_size(self.setting.space.geometry))
+        return area * (corrected and self.options.correlated_errors)
+
+    def with_model_error(self, prior: Prior, geometry: Geometry) -> Prior:
+        """A learned, compact Q enters the weights as it is; noise is added for what is left after them."""
+        return prior if is_compact(self.setting) else super().with_model_error(prior, geometry)
+
+    def combine(
+        self, prior: Prior, region: Region, absorbed: Sequence[Absorbed], inflation: Floats | float
+    ) -> Combined:
+        return DistributionalRegression(
+            WeightedMean(self.setting, prior, region), self.result_models, inflation
+        )
+
+    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
+        """From one mean, forecasts differ by the models' errors alone, which the weights can use."""
+        mean = members.mean(axis=-1, keepdims=True)
+        return [own + mean - own.mean(axis=-1, keepdims=True) for own in dealt(members, columns, self.sizes)]
+
+    def _resized(self, moment: Moment, ensemble: Ensemble, size: int) -> Ensemble:
+        return ensemble.resized(size, self.options.seed).spaced()
+
+
+class Cycling(Calibrated):
+    """The same mean. The spread keeps to the members' own shapes as far as it can, and stays Gaussian."""
+
+    learners = CYCLING
+    models_bounds = False

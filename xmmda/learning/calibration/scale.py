@@ -1,0 +1,148 @@
+"""The scale: ``σ² = λ · (V + W) / 2 · exp(φ·h)``.
+
+``V`` is the typical squared error of the weighted mean at a place, and ``W`` the members' variance today. The
+inflation ``λ`` and the slopes ``φ`` are a regression of the logarithm of the variance, by maximum likelihood.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from xmmda.inputs.moment import Moment
+from xmmda.kernels.arrays import Floats, ratio
+from xmmda.kernels.logistic import conjugate_step
+from xmmda.learning.calibration.residuals import residuals
+from xmmda.learning.errors import Errors, Quantity, running_sum
+from xmmda.learning.learner import Learner, TrainingCase
+from xmmda.learning.learners.cycles import LABELS, UNITS, harmonics, usable
+from xmmda.learning.learners.inflation import INFLATION
+from xmmda.learning.pyramid import Shrinkage
+from xmmda.learning.regression import Design, Fit, Regression, feature_axes
+
+TYPICAL_ERROR = Quantity(
+    "typical_error", "mean squared error of the weighted mean", ("state",), power=2, growth=2
+)
+SCALE_SLOPES = Quantity(
+    "scale_slopes", "slopes of the logarithm of the variance", ("state", "scale_predictor"), growth=0
+)
+SCALE_CYCLES = Quantity("scale_cycles", "cycles of the logarithm of the variance", ("state", "calendar"))
+# Where a cycle has set the variance instead, or a file of format 1.
+BLEND = Quantity(
+    "blend", "factors on spread and disagreement, and added variance", ("layer", "term"), growth=(0, 0, 2)
+)
+SCALE_QUANTITIES = TYPICAL_ERROR, SCALE_SLOPES, SCALE_CYCLES
+_PREDICTORS = ["disagreement", "total spread", "anomaly"]
+_TYPICAL, _REGRESSION = Regression("typical_error"), Regression("scale", feature="scale")
+_SQUARES = running_sum(
+    "typical_error_squares", "sums of squared errors and members' variances", "layer", "sum"
+)
+# The typical error is held as firmly as this many samples would hold it.
+_PRIOR_SAMPLES = 4
+# A spread below a quarter of the typical error is as good as none.
+_SMALL_SPREAD = 1 / 16
+
+
+class Scale(Learner):
+    quantities = *SCALE_QUANTITIES, BLEND, INFLATION, *_TYPICAL.quantities, _SQUARES, *_REGRESSION.quantities
+    is_wanted = True
+
+    @property
+    def axes(self) -> dict[str, list[str]]:
+        return {
+            "scale_predictor": _PREDICTORS,
+            "calendar": LABELS,
+            **feature_axes("scale", _PREDICTORS + LABELS),
+        }
+
+    def inflation(self, errors: Errors) -> Any:
+        """A fixed inflation multiplies the calibrated variance."""
+        if self.options.inflation == "adaptive":
+            return errors[INFLATION]
+        return float(self.options.inflation) * (1.0 if errors[TYPICAL_ERROR] is None else errors[INFLATION])
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        samples, arrays, found = case.samples, case.forecast.arrays, case.once(residuals)
+        # What a blend knew is its variance today.
+        former = np.nan_to_num(arrays["latent_variance"])[..., None] if errors[BLEND] is not None else None
+        if (typical := self._typical(case, former)) is None:
+            return errors
+        errors |= {TYPICAL_ERROR: typical, BLEND: None}
+        if not np.isfinite(found.deviation).any():
+            return errors | {INFLATION: None}
+
+        fixed = 1.0 if self.options.inflation == "adaptive" else float(self.options.inflation)
+        weight = found.scores.stretch_weight * found.share**2
+        step = conjugate_step(found.scores, found.share, _PRIOR_SAMPLES + _REGRESSION.weight(samples))
+        # In absolute terms, so that the sums stay true as the typical error changes.
+        issued = np.log(found.share * found.deviation**2 / fixed / samples.apply(arrays["spread_factor"]))
+        calendar = np.tile(harmonics(case.forecast.moment) * UNITS, (len(step), 1))
+        features = np.column_stack([np.ones(len(step)), samples.apply(arrays["scale_predictors"]), calendar])
+        root, fitted = np.sqrt(weight)[:, None], np.append(np.ones(len(_PREDICTORS), bool), usable(errors))
+        about = np.log(np.where(typical > 0, typical, 1))[..., None]
+        known = None
+        if former is not None:
+            level = ratio(former[..., 0] / fixed, arrays["spread_factor"] * typical, np.nan)
+            known = Fit(
+                np.log(np.where(level > 0, level, np.nan))[..., None], np.zeros((*about.shape, len(fitted)))
+            )
+        fit = _REGRESSION.update(
+            samples,
+            Design((issued + 2 * step / weight)[:, None] * root, features * root),
+            samples.keep(self.options.inflation_rate),
+            Shrinkage(0.25, self._local(8)),
+            Shrinkage(16, self._local(256)),
+            usable=fitted,
+            about=about,
+            known=lambda: known,
+        )
+        assert fit.slopes is not None
+        slopes, cycles = np.split(fit.slopes[:, :, 0], [len(_PREDICTORS)], axis=-1)
+        learned = {INFLATION: np.exp(fit.constant[..., 0]), SCALE_SLOPES: slopes}
+        return errors | learned | {SCALE_CYCLES: cycles * UNITS if usable(errors).any() else None}
+
+    def _typical(self, case: TrainingCase, former: Floats | None) -> Floats | None:
+        samples, arrays = case.samples, case.forecast.arrays
+        squares = (samples.values - samples.apply(arrays["base"])) ** 2
+        squares[~case.is_debiased] = np.nan
+        if np.isnan(squares).all():
+            return None
+        keep, rows = samples.keep(self.options.model_error_rate), Design((squares - samples.noise)[:, None])
+        fit = _TYPICAL.update(
+            samples,
+            rows,
+            keep,
+            Shrinkage(0.25, self._local(4)),
+            known=lambda: None if former is None else Fit(former),
+        )
+        # As if every place had once seen the layer's mean square and spread, so that none is sure of its
+        # forecast.
+        floor = samples.layer_mean(_SQUARES, squares + samples.apply(arrays["terms"][..., 0]), keep) / (
+            samples.worth + 2
+        )
+        return np.asarray(np.maximum(fit.constant[..., 0], 0) + floor)
+
+    def _local(self, penalty: float) -> float:
+        return penalty if self.options.local_inflation else np.inf
+
+
+def scale_predictors(typical: Floats, within: Floats, between: Floats, anomaly: Floats) -> Floats:
+    """(place, layer, predictor), from the members' variance, the models' disagreement and the anomaly."""
+    disagreement, spread = ratio(between, typical), ratio(within + between, typical)
+    return np.stack(
+        [
+            np.log1p(disagreement),
+            np.log(spread + _SMALL_SPREAD),
+            np.arcsinh(ratio(anomaly, np.sqrt(typical))),
+        ],
+        axis=-1,
+    )
+
+
+def scale_factor(errors: Errors, predictors: Floats, moment: Moment) -> Floats | float:
+    """``exp(φ·h)``."""
+    if errors[SCALE_SLOPES] is None:
+        return 1.0
+    cycles = 0.0 if errors[SCALE_CYCLES] is None else errors[SCALE_CYCLES] @ harmonics(moment)
+    return np.asarray(np.exp(np.einsum("plk,plk->pl", errors[SCALE_SLOPES], predictors) + cycles))

@@ -1,0 +1,27 @@
+"""Everything that is learned, in the order of learning."""
+
+from __future__ import annotations
+
+from xmmda.learning.calibration.dependence import LeadCorrelation, PlaceCorrelation
+from xmmda.learning.calibration.layers import LayerCorrelation
+from xmmda.learning.calibration.location import Location
+from xmmda.learning.calibration.persistence import Persistence
+from xmmda.learning.calibration.scale import Scale
+from xmmda.learning.calibration.transforms import Transforms
+from xmmda.learning.learners.bias import Bias, Climate
+from xmmda.learning.learners.blend import Blend, InflationOfBlend
+from xmmda.learning.learners.cycles import Cycles
+from xmmda.learning.learners.inflation import Inflation, LocalInflation
+from xmmda.learning.learners.inherited import Inherited
+from xmmda.learning.learners.model_error import ModelErrorCorrelation, ModelErrorVariances
+from xmmda.learning.learners.model_error_matrix import ModelErrorMatrix
+from xmmda.learning.learners.radius import AutomaticRadius
+from xmmda.learning.learners.static_covariance import StaticCovariance
+
+_FIRST = (Cycles, ModelErrorMatrix, StaticCovariance, ModelErrorVariances, Bias, Inherited)
+# With the paper's weights, or with none.
+PUBLISHED = (Inflation, *_FIRST, ModelErrorCorrelation, LocalInflation, AutomaticRadius)
+# The default, for forecasts that people use, and for states that models go on from.
+_MEAN = (*_FIRST, Climate, Location, PlaceCorrelation)
+CALIBRATED = (Transforms, *_MEAN, Scale, Persistence, LeadCorrelation, LayerCorrelation, AutomaticRadius)
+CYCLING = (Inflation, *_MEAN, Blend, InflationOfBlend, AutomaticRadius)
