@@ -2,7 +2,9 @@
 
 import numpy as np
 import xarray as xr
+import xskillscore
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 import xmmda
 
@@ -89,6 +91,24 @@ def history(
     ).assign_coords(time=dates)
 
 
+def autoregressive(rng, correlation, *shape):
+    """Unit-variance noise with this correlation between neighbours along the first axis."""
+    noise = rng.normal(size=shape)
+    noise[1:] *= np.sqrt(1 - correlation**2)
+    return lfilter([1], [1, -correlation], noise, axis=0)
+
+
+def station_forecasts(rng, times, truth, means, spread=0.5):
+    """Models of ten members about ``means`` (model, time, station), and the truth as observations."""
+    coords = {"time": times, "station": [f"s{i}" for i in range(truth.shape[1])]}
+    offsets = rng.normal(size=(*np.shape(means), 10))
+    members = np.asarray(means)[..., None] + spread * (offsets - offsets.mean(axis=-1, keepdims=True))
+    names = {"model": list("abcd")[: len(members)]}
+    return xr.DataArray(members, names | coords, ("model", *coords, "member"), "x"), xr.DataArray(
+        truth, coords, name="x"
+    )
+
+
 def seasonal_runs(starts=64):
     """Two variables at two leads, every ten days, with biases by season. The same numbers every time."""
     rng, shape = np.random.default_rng(5), (2, 4, starts, 2, 3)
@@ -129,3 +149,13 @@ def globe(rng, *, models=2, members=6, step=10, stations=200):
 
 def rmse(values, truth):
     return float(((values - truth) ** 2).mean() ** 0.5)
+
+
+def crps(members, truth):
+    """Of arrays with members last."""
+    ensemble = xr.DataArray(members.reshape(truth.size, -1), dims=("case", "member"))
+    return float(xskillscore.crps_ensemble(xr.DataArray(truth.ravel(), dims="case"), ensemble))
+
+
+def spread_over_error(members, truth):
+    return np.sqrt(members.var(axis=-1, ddof=1).mean()) / rmse(members.mean(axis=-1), truth)

@@ -60,7 +60,7 @@ def test_errors_remember_their_bounds_and_bounds_can_come_later(rng):
 
 
 def test_format_1_gives_the_mean_and_spread_that_it_gave():
-    """Both fixtures were written by release 0.1: errors from the first 50 starts, and its forecast of the rest."""
+    """Release 0.1 wrote both fixtures: errors from the first 50 starts, and its forecast of the rest."""
     forecast, obs = seasonal_runs()
     stored, later = xr.load_dataset(FIXTURES / "errors-1-by-lead.nc"), forecast.isel(init=slice(50, None))
     expected = xr.load_dataset(FIXTURES / "errors-1-by-lead-forecast.nc", decode_timedelta=True)

@@ -69,7 +69,9 @@ class Step:
         plan, combination = self.plan, self.plan.combination
         maps = plan.maps if self.places is None else ()
         members, natives = lifted(members, maps, plan.order[0], extend=combination.extends_regions)
-        bias = plan.training.bias(errors, moment)
+        gain, bias = plan.training.gain(errors), plan.training.bias(errors, moment)
+        if isinstance(gain, np.ndarray):
+            members = [part * gain[:, m, None] for m, part in enumerate(members)]
         members = screened(members, plan.names, bias, plan.leniency(errors))
         prior = debiased(members, natives, combination.working_sizes, bias, errors, moment)
         return combination.with_model_error(prior, self.geometry)

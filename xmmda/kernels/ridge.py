@@ -53,6 +53,10 @@ def centred_equations(sums: Floats, about: Floats, kept: Integers) -> Floats:
                     centred[n, layer, t, i, j] = (
                         own[row, column] - a * own[0, column] - b * (own[0, row] - a * own[0, 0])
                     )
+            # Of a feature that never varied, only rounding is left.
+            for i, row in enumerate(kept):
+                if centred[n, layer, t, i, i] <= 1e-11 * own[row, row]:
+                    centred[n, layer, t, i, :] = centred[n, layer, t, :, i] = 0.0
     return centred
 
 

@@ -8,9 +8,11 @@ from xmmda.learning.calibration.location import Location
 from xmmda.learning.calibration.persistence import Persistence
 from xmmda.learning.calibration.scale import Scale
 from xmmda.learning.calibration.transforms import Transforms
+from xmmda.learning.calibration.units import Units
 from xmmda.learning.learners.bias import Bias, Climate
 from xmmda.learning.learners.blend import Blend, InflationOfBlend
 from xmmda.learning.learners.cycles import Cycles
+from xmmda.learning.learners.experience import Experience
 from xmmda.learning.learners.inflation import Inflation, LocalInflation
 from xmmda.learning.learners.inherited import Inherited
 from xmmda.learning.learners.model_error import ModelErrorCorrelation, ModelErrorVariances
@@ -19,9 +21,10 @@ from xmmda.learning.learners.radius import AutomaticRadius
 from xmmda.learning.learners.static_covariance import StaticCovariance
 
 _FIRST = (Cycles, ModelErrorMatrix, StaticCovariance, ModelErrorVariances, Bias, Inherited)
+_LAST = (AutomaticRadius, Experience)
 # With the paper's weights, or with none.
-PUBLISHED = (Inflation, *_FIRST, ModelErrorCorrelation, LocalInflation, AutomaticRadius)
+PUBLISHED = (Inflation, *_FIRST, ModelErrorCorrelation, LocalInflation, *_LAST)
 # The default, for forecasts that people use, and for states that models go on from.
 _MEAN = (*_FIRST, Climate, Location, PlaceCorrelation)
-CALIBRATED = (Transforms, *_MEAN, Scale, Persistence, LeadCorrelation, LayerCorrelation, AutomaticRadius)
-CYCLING = (Inflation, *_MEAN, Blend, InflationOfBlend, AutomaticRadius)
+CALIBRATED = (Transforms, *_MEAN, Scale, Persistence, LeadCorrelation, LayerCorrelation, *_LAST, Units)
+CYCLING = (Inflation, *_MEAN, Blend, InflationOfBlend, *_LAST)

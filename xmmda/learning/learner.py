@@ -169,6 +169,10 @@ class Learner(ABC):
         """What ``update`` needs of the members, which it finds in ``case.forecast.arrays``."""
         return {}
 
+    def gain(self, errors: Errors) -> Floats | float:
+        """A factor on each model's members, before anything else: (layer, model)."""
+        return 1.0
+
     def bias(self, errors: Errors, moment: Moment) -> Floats | float:
         """What to take from each model's mean: (place, layer, model)."""
         return 0.0

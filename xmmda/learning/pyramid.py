@@ -131,7 +131,7 @@ def descend(
 
     ``examine`` is shown each level's candidate corrections, and the coefficients that they would correct.
     """
-    total, observed = np.zeros(sums.shape[:-1]) + start, (sums[..., 0, 0] > 0).astype(float)
+    total, observed = np.zeros(sums.shape[:-1]) + start, (np.einsum("...ii->...", sums[..., :-1]) > 0) * 1.0
     for level, weights in zip(levels, choice, strict=True):
         left = residual_equations(sums, total)
         if level is not None:

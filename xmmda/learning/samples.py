@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
 from xmmda.kernels.ridge import normal_equations
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Quantity
@@ -102,6 +102,10 @@ class Samples:
         np.add.at(sums, self.layer, values)
         return sums
 
+    def independent(self, counts: Booleans) -> Floats:
+        """What the samples that count (sample, ...) are worth in each layer."""
+        return worth_of(self.by_layer(counts * 1.0))
+
     def layer_mean(self, quantity: Quantity, values: Floats, keep: float) -> Floats:
         """The running mean of values (sample, ...) in each layer, passing over NaN."""
         known = np.isfinite(values)
@@ -137,3 +141,8 @@ class Samples:
         element = np.empty(len(self.values), int)
         element[self._rows[self._shares == 1]] = self.operator.indices[self._shares == 1]
         return element
+
+
+def worth_of(observations: Floats) -> Floats:
+    """A field of p observations is taken as √p independent ones: the geometric mean of one and all."""
+    return np.asarray(np.sqrt(observations))

@@ -13,7 +13,7 @@ from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors, Quantity, running_sum
-from xmmda.learning.learner import EXPERIENCE, Learner, Members, Setting, TrainingCase
+from xmmda.learning.learner import Learner, Members, Setting, TrainingCase
 from xmmda.learning.regression import AXES
 from xmmda.learning.samples import SLOWEST_RATE
 from xmmda.learning.summary import ForecastSummary
@@ -39,12 +39,15 @@ class Training:
     @property
     def quantities(self) -> list[Quantity]:
         own = (quantity for learner in self.learners for quantity in learner.quantities)
-        return list(dict.fromkeys([*own, EXPERIENCE, MISSES]))
+        return list(dict.fromkeys([*own, MISSES]))
 
     def start(self, errors: Errors, *, learning: bool) -> Errors:
         for learner in self.learners:
             errors = learner.start(errors, learning=learning)
         return errors
+
+    def gain(self, errors: Errors) -> Floats | float:
+        return prod((learner.gain(errors) for learner in self._wanted), start=1.0)
 
     def bias(self, errors: Errors, moment: Moment) -> Floats | float:
         return sum((learner.bias(errors, moment) for learner in self._wanted), 0.0)
@@ -81,8 +84,6 @@ class Training:
         for learner in self._wanted:
             if not learner.needs_samples or len(case.samples.values):
                 errors = learner.update(errors, case)
-        if any(learner.needs_samples for learner in self._wanted) and len(case.samples.values):
-            errors |= {EXPERIENCE: _experience(case)}
         time = forecast.moment.time
         return Errors(errors.values, sums, errors.count + 1, np.fmin(errors.first_time, time), time)
 
@@ -109,9 +110,3 @@ class Training:
         new = np.stack([np.bincount(layer, counts * each, n_layers) for each in (1, credible**2)], axis=-1)
         sums[MISSES] = (1 - 10 * SLOWEST_RATE) * past + new
         return np.asarray(innovations - credible)
-
-
-def _experience(case: TrainingCase) -> Floats:
-    samples, before = case.samples, case.errors[EXPERIENCE]
-    verified = samples.by_layer(np.isfinite(samples.apply(case.forecast.arrays["raw_means"]))) > 0
-    return np.asarray(verified + (0.0 if before is None else before))

@@ -14,13 +14,14 @@ from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
+from xmmda.learning.calibration.scale import SAMPLE_SIZE
 from xmmda.learning.learner import EXPERIENCE, Setting
 from xmmda.learning.learners.inherited import INDEPENDENCE
 from xmmda.learning.learners.model_error import MODEL_ERROR, is_compact
 from xmmda.learning.pyramid import along_places
 
-# A model's variance starts from the models' mean variance, held as firmly as this many members would.
-_PRIOR_MEMBERS = 5
+# A model's variance starts from the models' mean variance, held as firmly as this many samples would.
+_PRIOR_SAMPLES = 5
 # A model's first time gives its bias, and its second its error.
 _APPRENTICESHIP = 2
 
@@ -77,7 +78,7 @@ class WeightedMean:
         variances = (self._steady_variances + self._model_error) * present
         # A model that has never been wrong is trusted a great deal, not infinitely.
         variances = variances + 1e-3 * variances.max(axis=-1, keepdims=True)
-        odds = present * ratio(1.0, variances, 1.0)
+        odds = present * ratio(1.0, variances, 1.0) ** self._confidence
         if self.setting.options.correlated_errors and self.prior.errors[INDEPENDENCE] is not None:
             odds = odds * np.nan_to_num(self.prior.errors[INDEPENDENCE], nan=1)
         weights = _normalised(odds)
@@ -109,7 +110,7 @@ class WeightedMean:
     def matrix_weighted(self) -> tuple[Floats, Floats]:
         """What the paper's matrix weights would add to the mean and to the shares, on the own layers."""
         scales, prior, own = self.setting.scales, self.prior, slice(self.setting.scales.own)
-        floor = self._steady_variances * _PRIOR_MEMBERS / (self._counts + _PRIOR_MEMBERS)
+        floor = self._steady_variances * _PRIOR_SAMPLES / (self._counts + _PRIOR_SAMPLES)
         ensembles = [
             Ensemble(self.means[:, own, m], each.anomalies) for m, each in enumerate(prior.ensembles)
         ]
@@ -142,6 +143,12 @@ class WeightedMean:
         counts = self.prior.errors[EXPERIENCE]
         return np.zeros(1) if counts is None else np.minimum(counts, _APPRENTICESHIP)
 
+    @property
+    def _confidence(self) -> Any:
+        """Shrinks the logarithms of variances from a short record towards each other."""
+        size = self.prior.errors[SAMPLE_SIZE]
+        return 1.0 if size is None else np.where(size > 0, size / (size + _PRIOR_SAMPLES), 1)[:, None]
+
     @cached_property
     def _counts(self) -> Integers:
         return (
@@ -169,7 +176,7 @@ class WeightedMean:
         # Once a lone member's error is learned, it needs no spread from the others.
         lone = typical if self.prior.errors[MODEL_ERROR] is None else variances
         return np.where(
-            has_spread, (freedom * variances + _PRIOR_MEMBERS * typical) / (freedom + _PRIOR_MEMBERS), lone
+            has_spread, (freedom * variances + _PRIOR_SAMPLES * typical) / (freedom + _PRIOR_SAMPLES), lone
         )
 
     @property

@@ -22,7 +22,12 @@ from xmmda.learning.calibration.location import (
 )
 from xmmda.learning.calibration.persistence import COVERAGE, PERSISTENCE, PERSISTENCE_COUNT, RECENT_MISSES
 from xmmda.learning.calibration.residuals import misses_on_grid
-from xmmda.learning.calibration.scale import SCALE_QUANTITIES, SCALE_SLOPES
+from xmmda.learning.calibration.scale import (
+    SAMPLE_SIZE,
+    SCALE_CYCLES,
+    SCALE_SLOPES,
+    TYPICAL_ERROR,
+)
 from xmmda.learning.errors import Errors, running_sum
 from xmmda.learning.learner import Learner, Members, TrainingCase
 from xmmda.learning.learners.bias import CLIMATE, anomalies
@@ -41,7 +46,9 @@ _MISSES = running_sum(
 )
 # The power of the correlation with which each is taken over: a shift follows its sign, a slope its square.
 _BORROWED = {
-    **dict.fromkeys([MODEL_ERROR, INFLATION, *SCALE_QUANTITIES, PERSISTENCE, PERSISTENCE_COUNT], 0),
+    **dict.fromkeys(
+        [MODEL_ERROR, INFLATION, TYPICAL_ERROR, SCALE_SLOPES, SCALE_CYCLES, PERSISTENCE, PERSISTENCE_COUNT], 0
+    ),
     **dict.fromkeys([OFFSET, RECENT_MISSES], 1),
     **dict.fromkeys([POINT_WEIGHTS, AREA_WEIGHTS, MATRIX_SHARE, AMPLITUDE, AMPLITUDE_CYCLES, COVERAGE], 2),
 }
@@ -113,6 +120,9 @@ def _lent(errors: Errors, correlation: Floats, variances: Floats, is_observed: B
             lacking, donors
         ] ** _BORROWED[quantity]
         values[:, lacking] = values[:, donors] * factors.reshape(-1, *[1] * (values.ndim - 2))
+    if errors[SAMPLE_SIZE] is not None:
+        lent[SAMPLE_SIZE] = errors[SAMPLE_SIZE].copy()
+        lent[SAMPLE_SIZE][lacking] = errors[SAMPLE_SIZE][donors]
     # The anomaly's sign in the donor is not that of the borrower.
     if SCALE_SLOPES in lent:
         lent[SCALE_SLOPES][:, lacking, -1] *= correlation[lacking, donors]

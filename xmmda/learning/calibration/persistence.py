@@ -16,7 +16,7 @@ from xmmda.learning.calibration.residuals import misses_on_grid
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
 from xmmda.learning.pyramid import along_places
-from xmmda.learning.samples import Samples
+from xmmda.learning.samples import Samples, worth_of
 
 # In times: from the last miss alone to all of the history.
 _MEMORIES = np.array([0.25, 1, 4, 16, 64])
@@ -104,14 +104,13 @@ class Persistence(Learner):
         past, places = samples.sums[_PAST], samples.sums[_PAST_PLACES].astype(int)
         now = np.where(places > 0, misses[places - 1, np.arange(misses.shape[1])[:, None]], np.nan)
         rows = np.concatenate([past, np.nan_to_num(now)[..., None]], axis=-1) * np.isfinite(now)[..., None]
-        # A field of p observations is taken to be worth √p independent ones.
-        worth = np.sqrt(np.isfinite(now).sum(axis=-1))
+        worth = worth_of(np.isfinite(now).sum(axis=-1))
         products = ratio(rows.swapaxes(-1, -2) @ rows, worth[..., None, None])
         shares = _interpolation((samples.sums[_PAST_AGES] + gap) / errors[FIRST_GAP])
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
         new = {PERSISTENCE: np.tensordot(shares, products, 1), PERSISTENCE_COUNT: shares @ worth}
         return errors | {
-            q: each + (0 if errors[q] is None else (1 - samples.slowest) * errors[q])
+            q: each + (0 if errors[q] is None else samples.keep(None) * errors[q])
             for q, each in new.items()
         }
 

@@ -32,11 +32,12 @@ SCALE_CYCLES = Quantity("scale_cycles", "cycles of the logarithm of the variance
 BLEND = Quantity(
     "blend", "factors on spread and disagreement, and added variance", ("layer", "term"), growth=(0, 0, 2)
 )
-SCALE_QUANTITIES = TYPICAL_ERROR, SCALE_SLOPES, SCALE_CYCLES
+SAMPLE_SIZE = Quantity("sample_size", "independent samples behind the variances", ("layer",))
+SCALE_QUANTITIES = TYPICAL_ERROR, SCALE_SLOPES, SCALE_CYCLES, SAMPLE_SIZE
 _PREDICTORS = ["disagreement", "total spread", "anomaly"]
 _TYPICAL, _REGRESSION = Regression("typical_error"), Regression("scale", feature="scale")
 _SQUARES = running_sum(
-    "typical_error_squares", "sums of squared errors and members' variances", "layer", "sum"
+    "typical_error_squares", "sums of squared errors and of variances", "layer", "square", "sum"
 )
 # The typical error is held as firmly as this many samples would hold it.
 _PRIOR_SAMPLES = 4
@@ -51,6 +52,7 @@ class Scale(Learner):
     @property
     def axes(self) -> dict[str, list[str]]:
         return {
+            "square": ["error", "members", "models", "noise"],
             "scale_predictor": _PREDICTORS,
             "calendar": LABELS,
             **feature_axes("scale", _PREDICTORS + LABELS),
@@ -66,11 +68,18 @@ class Scale(Learner):
         samples, arrays, found = case.samples, case.forecast.arrays, case.once(residuals)
         # What a blend knew is its variance today.
         former = np.nan_to_num(arrays["latent_variance"])[..., None] if errors[BLEND] is not None else None
-        if (typical := self._typical(case, former)) is None:
+        if not case.is_debiased.any():
             return errors
-        errors |= {TYPICAL_ERROR: typical, BLEND: None}
+        size = samples.independent(case.is_debiased)
+        size += (
+            samples.worth * size * (former is not None)
+            if errors[SAMPLE_SIZE] is None
+            else errors[SAMPLE_SIZE]
+        )
+        typical, neutral = self._typical(case, former, size)
+        errors |= {TYPICAL_ERROR: typical, SAMPLE_SIZE: size, BLEND: None}
         if not np.isfinite(found.deviation).any():
-            return errors | {INFLATION: None}
+            return errors | {INFLATION: neutral + 0 * typical}
 
         fixed = 1.0 if self.options.inflation == "adaptive" else float(self.options.inflation)
         weight = found.scores.stretch_weight * found.share**2
@@ -80,10 +89,10 @@ class Scale(Learner):
         calendar = np.tile(harmonics(case.forecast.moment) * UNITS, (len(step), 1))
         features = np.column_stack([np.ones(len(step)), samples.apply(arrays["scale_predictors"]), calendar])
         root, fitted = np.sqrt(weight)[:, None], np.append(np.ones(len(_PREDICTORS), bool), usable(errors))
-        about = np.log(np.where(typical > 0, typical, 1))[..., None]
+        about = np.log(np.where(typical > 0, typical, 1) * neutral)[..., None]
         known = None
         if former is not None:
-            level = ratio(former[..., 0] / fixed, arrays["spread_factor"] * typical, np.nan)
+            level = ratio(former[..., 0] / fixed, arrays["spread_factor"] * typical * neutral, np.nan)
             known = Fit(
                 np.log(np.where(level > 0, level, np.nan))[..., None], np.zeros((*about.shape, len(fitted)))
             )
@@ -91,7 +100,7 @@ class Scale(Learner):
             samples,
             Design((issued + 2 * step / weight)[:, None] * root, features * root),
             samples.keep(self.options.inflation_rate),
-            Shrinkage(0.25, self._local(8)),
+            Shrinkage(_PRIOR_SAMPLES, self._local(8)),
             Shrinkage(16, self._local(256)),
             usable=fitted,
             about=about,
@@ -99,15 +108,14 @@ class Scale(Learner):
         )
         assert fit.slopes is not None
         slopes, cycles = np.split(fit.slopes[:, :, 0], [len(_PREDICTORS)], axis=-1)
-        learned = {INFLATION: np.exp(fit.constant[..., 0]), SCALE_SLOPES: slopes}
+        learned = {INFLATION: neutral * np.exp(fit.constant[..., 0]), SCALE_SLOPES: slopes}
         return errors | learned | {SCALE_CYCLES: cycles * UNITS if usable(errors).any() else None}
 
-    def _typical(self, case: TrainingCase, former: Floats | None) -> Floats | None:
+    def _typical(self, case: TrainingCase, former: Floats | None, size: Floats) -> tuple[Floats, Floats]:
+        """``V``, and each layer's ``λ`` that would make it the mean of ``σ²``."""
         samples, arrays = case.samples, case.forecast.arrays
         squares = (samples.values - samples.apply(arrays["base"])) ** 2
         squares[~case.is_debiased] = np.nan
-        if np.isnan(squares).all():
-            return None
         keep, rows = samples.keep(self.options.model_error_rate), Design((squares - samples.noise)[:, None])
         fit = _TYPICAL.update(
             samples,
@@ -116,12 +124,14 @@ class Scale(Learner):
             Shrinkage(0.25, self._local(4)),
             known=lambda: None if former is None else Fit(former),
         )
-        # As if every place had once seen the layer's mean square and spread, so that none is sure of its
-        # forecast.
-        floor = samples.layer_mean(_SQUARES, squares + samples.apply(arrays["terms"][..., 0]), keep) / (
-            samples.worth + 2
+        terms = np.column_stack([squares, samples.apply(arrays["terms"][..., :2]), samples.noise])
+        error, members, models, noise = samples.layer_mean(_SQUARES, terms + 0 * squares[:, None], keep).T
+        # As if each place had once seen the sum of these, so that none is sure of its forecast.
+        doubt, error = error + members + models, np.maximum(error - noise, 0)
+        floor = doubt / (samples.worth + 2)
+        return np.maximum(fit.constant[..., 0], 0) + floor, ratio(
+            2 * (error + doubt / (size + 2)), error + floor + members, 1.0
         )
-        return np.asarray(np.maximum(fit.constant[..., 0], 0) + floor)
 
     def _local(self, penalty: float) -> float:
         return penalty if self.options.local_inflation else np.inf

@@ -37,8 +37,7 @@ class Blend(Learner):
         expected = (features * (_BLEND_PRIOR if current is None else current[samples.layer])).sum(axis=1)
         excess, scale = excess_and_scale(_SQUARES, samples, mean, expected, keep)
         rows = np.column_stack([features, excess]) * scale[:, None]
-        # A field of p observations is taken to be worth √p independent ones.
-        worth = ratio(1.0, np.sqrt(samples.by_layer(np.ones(len(rows)))))[:, None, None]
+        worth = ratio(1.0, samples.independent(np.ones(len(rows), bool)))[:, None, None]
         sums = samples.add(_EQUATIONS, worth * samples.by_layer(rows[:, :3, None] * rows[:, None]), keep)
 
         blend = np.tile(_BLEND_PRIOR, (len(sums), 1))

@@ -1,0 +1,123 @@
+"""A model in other units than the observations', which its metadata did not show.
+
+A model's first times decide between two hypotheses: that its units are right, and that its values need the
+factor that gives them the observations' variance. The second is for wrong units alone. Milder errors of
+amplitude are the location's to correct.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xmmda.exceptions import XmmdaWarning
+from xmmda.kernels.arrays import Booleans, Floats, ratio
+from xmmda.learning.errors import Errors, Quantity, running_sum
+from xmmda.learning.learner import EXPERIENCE, Learner, TrainingCase
+from xmmda.learning.learners.radius import RADIUS
+from xmmda.learning.samples import worth_of
+
+# No model in the right units is off by this factor. The evidence must also reach these odds.
+_IMPLAUSIBLE, _ODDS = 3, 100
+# After so many times, starting again would cost more than it could gain.
+_TRIAL = 30
+GAIN = Quantity("unit_factor", "factor that takes a model to the observations' units", ("own_layer", "model"))
+_MOMENTS = running_sum(
+    "unit_moments", "sums of raw forecasts x and observations y", "own_layer", "model", "unit_moment"
+)
+
+
+class Units(Learner):
+    quantities = GAIN, _MOMENTS
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.options.bias == "varying"
+
+    @property
+    def axes(self) -> dict[str, list[str]]:
+        return {"unit_moment": ["worth", "count", "x", "y", "xx", "xy", "yy"]}
+
+    def gain(self, errors: Errors) -> Any:
+        return 1.0 if errors[GAIN] is None else errors[GAIN]
+
+    def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        space, samples, own = self.setting.space, case.unscaled, self.setting.scales.own
+        current = self.gain(errors) + np.zeros((own, len(self.setting.names)))
+        on_trial = errors[EXPERIENCE][:own] <= _TRIAL
+        if not on_trial.any():
+            return errors
+        moments, gain = samples.add(_MOMENTS, self._moments(case, current), 1.0), current.copy()
+        for field in space.fields:
+            factor = _best_factor(moments[field.layers])
+            changes = on_trial[field.layers].all(axis=0) & (
+                np.abs(np.log(factor / current[field.layers.start])) > np.log(2)
+            )
+            gain[field.layers, changes] = factor[changes]
+            for m in np.flatnonzero(changes & (factor != 1)):
+                message = f"{field.name!r} of {self.setting.names[m]!r} seems to be in other units, so it is "
+                message += f"multiplied by {factor[m]:.3g}; convert it, or give its units"
+                warnings.warn(message, XmmdaWarning, stacklevel=2)
+        return (
+            errors
+            if (gain == current).all()
+            else self._forgetting(errors, case.sums, gain != current) | {GAIN: gain}
+        )
+
+    def _moments(self, case: TrainingCase, gain: Floats) -> Floats:
+        samples, scales = case.unscaled, self.setting.scales
+        layer, y = scales.source[samples.layer], samples.values[:, None]
+        x = samples.apply(case.forecast.arrays["raw_means"]) / gain[layer]
+        # A value on a bound is the same in all units.
+        counts = (
+            np.isfinite(x)
+            & (
+                (samples.layer == layer)
+                & (samples.values > scales.low[layer])
+                & (samples.values < scales.high[layer])
+            )[:, None]
+        )
+        x, y = np.where(counts, x, 0), counts * y
+        sums = samples.by_layer(np.stack([counts, x, y, x * x, x * y, y * y], axis=-1))[: scales.own]
+        return np.concatenate([worth_of(sums[..., :1]), sums], axis=-1)
+
+    def _forgetting(self, errors: Errors, sums: dict[Quantity, Floats], changed: Booleans) -> Errors:
+        """All is learned again if the record is short; otherwise only what belongs to the newcomer."""
+        if errors[EXPERIENCE].max() <= _TRIAL:
+            moments = sums[_MOMENTS]
+            sums.clear()
+            sums[_MOMENTS] = moments
+            return replace(errors, values={RADIUS: errors[RADIUS]})
+        changed = changed[self.setting.scales.source]
+
+        def cleared(quantity: Quantity, values: Floats) -> Floats:
+            axes = [
+                axis for dim in quantity.dims for axis in (("place", "layer") if dim == "state" else (dim,))
+            ]
+            if not {"layer", "model"} <= set(axes):
+                return values
+            mask = changed.reshape(
+                [
+                    size if axis in ("layer", "model") else 1
+                    for axis, size in zip(axes, values.shape, strict=True)
+                ]
+            )
+            return np.where(mask, np.nan if quantity.has_gaps else 0, values)
+
+        sums.update({quantity: cleared(quantity, values) for quantity, values in sums.items()})
+        return errors | {quantity: cleared(quantity, values) for quantity, values in errors.values.items()}
+
+
+def _best_factor(moments: Floats) -> Floats:
+    """For each model, from its moments (layer, model, moment) in the layers of one variable."""
+    worth, count, x, y, xx, xy, yy = np.moveaxis(moments, -1, 0)
+    xx, xy, yy = ((ab - ratio(a * b, count)).sum(axis=0) for a, b, ab in [(x, x, xx), (x, y, xy), (y, y, yy)])
+    # Below this share of the squares, a variance is rounding.
+    varies = (xx > 1e-12 * moments[..., 4].sum(axis=0)) & (yy > 1e-12 * moments[..., 6].sum(axis=0))
+    factor = np.sqrt(ratio(yy * varies, xx * varies, 1.0))
+    plain, scaled = (np.maximum(yy - 2 * k * xy + k * k * xx, 1e-12 * np.abs(yy)) for k in (1, factor))
+    evidence = (worth.sum(axis=0) - 2) / 2 * np.log(ratio(plain * varies, scaled * varies, 1.0))
+    return np.where((np.abs(np.log(factor)) > np.log(_IMPLAUSIBLE)) & (evidence > np.log(_ODDS)), factor, 1.0)
