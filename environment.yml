@@ -12,6 +12,7 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - pandas>=2.2.3
+  - pyproj>=3.7
   - scipy>=1.15.2
   - threadpoolctl>=3.5
   - tqdm>=4.66

@@ -103,14 +103,14 @@ def verify(by: Sequence[str], report: Path | None, **given: Any) -> None:
     click.echo(score(given, by, report))
 
 
-@main.command()
+@main.command(cls=Command, sections=(TABLES,))
 @click.argument("file", nargs=-1, required=True)
-def info(file: Sequence[str]) -> None:
+def info(file: Sequence[str], **given: Any) -> None:
     """Say how files are understood, without computing."""
     from xmmda.files import describe
 
     for pattern in file:
-        click.echo("\n".join(map(printable, describe(pattern).split("\n"))))
+        click.echo("\n".join(map(printable, describe(pattern, **given).split("\n"))))
 
 
 @main.command()

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import glob
 import logging
+import os
 import re
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
@@ -18,6 +20,7 @@ from xmmda.cli.flags import FILTER, FORECASTS, OBSERVATIONS, TABLES
 from xmmda.exceptions import OptionError, XmmdaError, XmmdaWarning
 
 BAD_INPUT, BAD_USAGE, INTERRUPTED = 1, 2, 130
+_DEBUG = "XMMDA_TRACEBACK"
 
 _SPELLINGS = {
     **{f.name: f.spelling for section in (FORECASTS, OBSERVATIONS, TABLES, FILTER) for f in section.flags},
@@ -64,13 +67,17 @@ def _reporting() -> Iterator[None]:
         yield
 
 
+def _names_files(word: str) -> bool:
+    return any(os.path.lexists(path) or glob.glob(path) for path in (word, word.partition("=")[2]))  # noqa: PTH207
+
+
 def _fail(status: int, message: object) -> NoReturn:
     say("error: ", message)
     raise click.exceptions.Exit(status)
 
 
 @contextmanager
-def _failing_in_one_line() -> Iterator[None]:
+def _failing_in_one_line(arguments: Sequence[str] = ()) -> Iterator[None]:
     try:
         yield
     except (click.exceptions.NoArgsIsHelpError, BrokenPipeError):
@@ -87,6 +94,17 @@ def _failing_in_one_line() -> Iterator[None]:
         _fail(BAD_INPUT, "out of memory; use fewer --workers, or fewer times or variables at once")
     except KeyboardInterrupt:
         _fail(INTERRUPTED, "interrupted; no file is left half written, so run the command again")
+    except (click.ClickException, click.exceptions.Exit, click.Abort):
+        raise
+    except Exception as error:
+        # A file can be wrong in more ways than can be foreseen.
+        if os.environ.get(_DEBUG):
+            raise
+        where = ", ".join(word for word in arguments if _names_files(word)) or "the input"
+        _fail(
+            BAD_INPUT,
+            f"{where}: cannot be used ({type(error).__name__}: {error}); set {_DEBUG}=1 to see where",
+        )
 
 
 class Program(click.Group):
@@ -97,5 +115,5 @@ class Program(click.Group):
             return super().make_context(*args, **settings)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _failing_in_one_line(), _reporting():
+        with _failing_in_one_line(list(ctx.args)), _reporting():
             return super().invoke(ctx)

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from xmmda.cli.values import Reader, by_name, interval, names, number, word
+from xmmda.cli.values import Reader, by_name, headings, interval, names, number, word
 from xmmda.options import CHOICES, Options
 
 
@@ -75,6 +75,13 @@ TABLES = Section(
         Flag("dayfirst", None, "Whether 03/04/2004 is the 3rd of April."),
         Flag("decimal", ".|,", "The decimal mark.", str),
         Flag("encoding", "NAME", "The text encoding, if it is not Unicode.", str),
+        Flag(
+            "columns",
+            "ROLE=HEADING,...",
+            "The heading of time, station, lat and so on, or a value for all rows.",
+            headings,
+        ),
+        Flag("missing", "MARK,...", "Further numbers or texts that mark a missing value.", names),
     ],
 )
 FILTER = Section(

@@ -16,6 +16,7 @@ from xmmda.cli.flags import TABLES
 from xmmda.exceptions import FileError, InputError, LimitError, OptionError
 from xmmda.files import Ensembles
 from xmmda.files.forecasts import open_models
+from xmmda.files.formats import is_grib
 from xmmda.files.reading import open_lazily
 from xmmda.files.sources import expand
 
@@ -45,7 +46,10 @@ class Source:
     @property
     def is_combined(self) -> bool:
         """Whether it is a result of the filter, and so not one of the models to pool."""
-        with open_lazily(expand(self.pattern)[0]) as data:
+        first = expand(self.pattern)[0]
+        if is_grib(first):
+            return False
+        with open_lazily(first) as data:
             return "mmda_method" in data.attrs
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -50,3 +51,11 @@ def by_name(read: Reader, alone: Reader | None = None) -> Reader:
         return values
 
     return read_each
+
+
+def headings(text: str) -> dict[str, str | list[str]]:
+    """``ROLE=HEADING,...``, where the time may be ``DATE+CLOCK``."""
+    if "=" not in text:
+        raise click.BadParameter(f"{text!r} is not ROLE=HEADING, as in time=MESS_DATUM")
+    chosen: dict[str, Any] = by_name(str)(text)
+    return chosen | ({"time": re.split(r"\+(?!\d)", chosen["time"])} if "time" in chosen else {})

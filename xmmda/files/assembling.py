@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -11,18 +11,20 @@ import xarray as xr
 from xmmda.exceptions import InputError, listed
 from xmmda.files.dialects import MEMBER_NAMES, as_floats, recognise
 from xmmda.files.labels import as_text
+from xmmda.files.places.masks import MASK_NAMES, masked
+from xmmda.files.places.same_grid import on_grid_of
+from xmmda.files.places.winds import is_along_grid, is_mislabelled, turned_to_east_and_north
+from xmmda.files.quantities.offsets import warn_of_offsets
+from xmmda.files.quantities.periods import join_periods
 from xmmda.files.quantities.variables import (
     VariableChoice,
     choose,
     demote_shared_variables,
     harmonise_names,
     harmonise_units,
-    warn_of_offsets,
 )
-from xmmda.files.same_grid import on_grid_of
 from xmmda.files.stacking import in_order_of, stack_models
-from xmmda.files.time.joining import join_times
-from xmmda.grids.axes import Labelled
+from xmmda.grids.axes import Labelled, is_vertical, latitude_longitude
 
 Ensembles = xr.DataArray | xr.Dataset | xr.DataTree
 Kind = TypeVar("Kind", xr.DataArray, xr.Dataset, xr.DataTree)
@@ -94,8 +96,34 @@ def _own_members(model: str, data: xr.Dataset) -> xr.Dataset:
     return data
 
 
+def _on_common_terms(models: dict[str, xr.Dataset], from_files: bool) -> dict[str, xr.Dataset]:
+    """With NaN in masked cells, and winds to east and north.
+
+    States in memory may be on their way back into a model, and so are left as they are while all are alike.
+    """
+
+    def differ(coordinates: Callable[[xr.Dataset], Iterable[xr.DataArray]]) -> bool:
+        first, *others = ([c.variable for c in coordinates(data)] for data in models.values())
+        return any(len(own) != len(first) or not all(map(xr.Variable.equals, own, first)) for own in others)
+
+    if from_files or differ(lambda data: [data[name] for name in MASK_NAMES if name in data.coords]):
+        models = {model: masked(data) for model, data in models.items()}
+    along_grid = {any(map(is_along_grid, data.values())) for data in models.values()}
+    if (
+        from_files
+        or len(along_grid) > 1
+        or (True in along_grid and differ(lambda d: latitude_longitude(d) or ()))
+    ):
+        return {model: turned_to_east_and_north(data) for model, data in models.items()}
+    return {model: _with_true_winds(data) for model, data in models.items()}
+
+
+def _with_true_winds(data: xr.Dataset) -> xr.Dataset:
+    return turned_to_east_and_north(data) if is_mislabelled(data) else data
+
+
 def assemble(
-    named: list[tuple[str | None, xr.Dataset]], variable: VariableChoice
+    named: list[tuple[str | None, xr.Dataset]], variable: VariableChoice, *, from_files: bool = False
 ) -> tuple[dict[str, xr.Dataset], bool]:
     """Recognised Datasets as models with common names, units and times, and whether they share a grid."""
     models: dict[str, xr.Dataset] = {}
@@ -107,7 +135,8 @@ def assemble(
             models[model] = part
     if not models:
         raise InputError("there are no models; give at least one, as {name: ensemble}")
-    models = join_times(harmonise_units(harmonise_names(choose(models, variable))))
+    models = choose(_on_common_terms(models, from_files), variable)
+    models = join_periods(harmonise_units(harmonise_names(models)))
     aligned: dict[str, xr.Dataset] = {}
     for model, data in models.items():
         moved: xr.Dataset | None = data
@@ -206,7 +235,9 @@ def standardise(data: Kind) -> Kind:
         named: list[tuple[str | None, xr.Dataset]] = [(n, recognise(d)) for n, d in _children(data).items()]
         return as_tree(assemble(named, None)[0])
     given = as_dataset(data)
-    result = demote_shared_variables(as_floats(recognise(given)))
+    result = _with_true_winds(demote_shared_variables(as_floats(recognise(given))))
+    if any(c.dims == ("model",) and is_vertical(c) for c in result.coords.values()):
+        harmonise_names(split_models(result, None))  # refuses models that lie at different levels
     if _model_label(result) is not None:
         result = stack_models(split_models(result, None))
     if "model" not in result.dims and "member" not in result.dims:

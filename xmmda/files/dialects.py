@@ -8,19 +8,21 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import InputError, listed
+from xmmda.files.decisions import decide
 from xmmda.files.labels import as_text, is_text, restore_labels
+from xmmda.files.netcdf.validity import valid_range
+from xmmda.files.places.masks import MASK_NAMES
 from xmmda.files.time.axes import name_time_axes
 from xmmda.files.time.decoding import decode_times
+from xmmda.grids.axes import HORIZONTAL_NAMES
+from xmmda.grids.projections import in_degrees
 
 MEMBER_NAMES = (
     *("member", "number", "realization", "realisation", "ens", "ensemble", "member_id", "members"),
     *("ensemble_member", "ens_member", "mem", "perturbationnumber"),
 )
 _MODEL_NAMES = ("model", "models", "source_id", "model_id")
-_COORDINATE_NAMES = (
-    *("lat", "latitude", "lon", "longitude", "nav_lat", "nav_lon", "xlat", "xlong", "xtime"),
-    *("xlat_u", "xlong_u", "xlat_v", "xlong_v", "has_member"),
-)
+_COORDINATE_NAMES = HORIZONTAL_NAMES | {"xtime", "has_member"}
 _COORDINATE_STANDARD_NAMES = (
     *("latitude", "longitude", "time", "realization", "forecast_period", "forecast_reference_time"),
     *("projection_x_coordinate", "projection_y_coordinate"),
@@ -29,13 +31,14 @@ POINTERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_t
 _MISSING_MARKS = ("_FillValue", "missing_value")
 
 
-def _describes_fields(name: Hashable, variable: xr.Variable) -> bool:
+def describes_fields(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable is a coordinate, a label or a grid mapping, and so not a field itself."""
     return (
         variable.dtype.kind not in "iuf"
         or str(name).lower() in _COORDINATE_NAMES
         or str(name).endswith(("_bnds", "_bounds"))
         or variable.attrs.get("standard_name") in _COORDINATE_STANDARD_NAMES
-        or not {"grid_mapping_name", "cf_role", "axis"}.isdisjoint(variable.attrs)
+        or not {"grid_mapping_name", "crs_wkt", "cf_role", "axis"}.isdisjoint(variable.attrs)
     )
 
 
@@ -47,7 +50,9 @@ def _separate_fields(data: xr.Dataset) -> xr.Dataset:
         for key in POINTERS[:-1]
         for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
     }
-    others = [n for n in data.data_vars if n in pointed_at or _describes_fields(n, data.variables[n])]
+    others = [n for n in data.data_vars if n in pointed_at or describes_fields(n, data.variables[n])]
+    masks = [name for name in MASK_NAMES if name in data.data_vars]
+    others += masks if len({*others, *masks}) < len(data.data_vars) else []
     return data.set_coords(others) if others else data
 
 
@@ -56,7 +61,10 @@ def _decode_text(data: xr.Dataset) -> xr.Dataset:
     stamps = texts.get("Times")
     if stamps is not None:
         # WRF writes its times as text, with an underscore before the hour.
-        dates = np.char.replace(stamps.values, "_", "T").astype("datetime64[ns]")
+        try:
+            dates = np.char.replace(stamps.values, "_", "T").astype("datetime64[ns]")
+        except ValueError as error:
+            raise InputError(f"'Times' holds no dates ({error}); correct it with preprocess=") from error
         texts["Times"] = xr.Variable(stamps.dims, dates)
     return data.assign_coords(texts) if texts else data
 
@@ -71,6 +79,14 @@ def _fix_grid_in_time(data: xr.Dataset) -> xr.Dataset:
                 raise InputError(f"the grid moves in time ({str(name)!r}); select one time, or regrid it")
             fixed[name] = first
     return data.assign_coords(fixed) if fixed else data
+
+
+def _without_undated_records(data: xr.Dataset) -> xr.Dataset:
+    """A model that was stopped leaves records that it never dated or filled."""
+    if "time" not in data.indexes or not (undated := data.variables["time"].isnull().values).any():
+        return data
+    decide("missing", f"{undated.sum()} record(s) with no time are left out")
+    return data.isel(time=~undated)
 
 
 def _find_member(data: xr.Dataset) -> Hashable | None:
@@ -108,7 +124,10 @@ def _name_ensemble_axes(data: xr.Dataset) -> xr.Dataset:
 def recognise(data: xr.Dataset) -> xr.Dataset:
     """Give times, models and members their canonical names. The fields' values are not touched."""
     data = _decode_text(_separate_fields(decode_times(restore_labels(data))))
-    return _fix_grid_in_time(name_time_axes(_name_ensemble_axes(data)))
+    data = _fix_grid_in_time(name_time_axes(_name_ensemble_axes(data)))
+    if (converted := in_degrees(data)) is not data:
+        decide("place", "latitude and longitude are converted from radians")
+    return _without_undated_records(converted)
 
 
 def as_floats(data: xr.Dataset) -> xr.Dataset:
@@ -117,11 +136,14 @@ def as_floats(data: xr.Dataset) -> xr.Dataset:
     for name in data.data_vars:
         variable = data.variables[name]
         marks = [mark for key in _MISSING_MARKS for mark in np.ravel(variable.attrs.get(key, ()))]
-        if variable.dtype.kind == "f" and not marks:
+        # Only straight from a file is the range sure to be in the values' present units.
+        valid = valid_range(variable) if "source" in variable.encoding else None
+        if variable.dtype.kind == "f" and not marks and not valid:
             continue
         field = variable.astype(np.result_type(variable.dtype, np.float32))
         for mark in marks:
             field = field.where(field != field.dtype.type(mark))
+        field = field.where((field >= valid[0]) & (field <= valid[1])) if valid else field
         field.attrs = {key: value for key, value in variable.attrs.items() if key not in _MISSING_MARKS}
         changed[name] = field
     return data.assign(changed) if changed else data

@@ -9,10 +9,11 @@ from pathlib import Path
 import xarray as xr
 
 from xmmda.files.assembling import as_tree, assemble
-from xmmda.files.chunking import CHUNK_BYTES, Chunks
-from xmmda.files.quantities.variables import VariableChoice, fields, warn_of_offsets
+from xmmda.files.chunking import Chunks
+from xmmda.files.quantities.offsets import CHECKED_BYTES, warn_of_offsets
+from xmmda.files.quantities.variables import VariableChoice, as_list, fields
 from xmmda.files.reading import naming
-from xmmda.files.sources import Paths, are_pieces, as_sources, expand, open_files
+from xmmda.files.sources import Paths, Preprocess, Reader, as_sources, expand
 from xmmda.files.stacking import stack_models
 from xmmda.grids.axes import FORECAST_DIMS
 
@@ -37,12 +38,12 @@ def beside_forecasts(data: xr.Dataset) -> list[str]:
     ]
 
 
-def _name_sources(sources: Paths) -> list[tuple[str, list[Path]]]:
+def _name_sources(sources: Paths, reader: Reader) -> list[tuple[str, list[Path]]]:
     """Each file is a model, unless a pattern matches the pieces of one. Folders tell namesakes apart."""
     found: list[tuple[str, Path, list[Path]]] = []
     for source in as_sources(sources):
         paths, pattern = expand(source), Path(source)
-        if len(paths) > 1 and are_pieces(paths):
+        if len(paths) > 1 and reader.are_pieces(paths):
             name = re.sub(r"\[.*?\]|[*?]", "", pattern.stem).strip("_-. ")
             found.append((name or pattern.absolute().parent.name, pattern, paths))
         else:
@@ -55,39 +56,52 @@ def _name_sources(sources: Paths) -> list[tuple[str, list[Path]]]:
 
 
 def open_models(
-    sources: Mapping[str, Paths] | Paths, variable: VariableChoice, chunks: Chunks
+    sources: Mapping[str, Paths] | Paths,
+    variable: VariableChoice,
+    chunks: Chunks,
+    preprocess: Preprocess | None = None,
 ) -> tuple[dict[str, xr.Dataset], bool]:
     """Each model in the files, and whether they share a grid."""
+    reader = Reader(chunks, preprocess, lambda data: data.drop_vars(beside_forecasts(data)))
     if isinstance(sources, Mapping):
         named = [(str(name), expand(source)) for name, source in sources.items()]
     else:
-        named = _name_sources(sources)
+        named = _name_sources(sources, reader)
     opened: list[tuple[str | None, xr.Dataset]] = []
     for name, paths in named:
-        data = open_files(paths, chunks, lambda data: data.drop_vars(beside_forecasts(data)))
-        keeps_its_name = "model" in data.dims and not isinstance(sources, Mapping)
-        opened.append((None if keeps_its_name else name, data))
+        wanted = variable.get(name) if isinstance(variable, Mapping) else variable
+        for key, data in reader.open(paths, as_list(wanted or ()) if preprocess is None else ()).items():
+            keeps_its_name = "model" in data.dims and not isinstance(sources, Mapping)
+            label = f"{name} {key}" if any(key == other for other, _ in opened) else key or name
+            opened.append((None if keeps_its_name else label, data))
     with naming(", ".join(str(paths[0]) for _, paths in named)):
-        return assemble(opened, variable)
+        return assemble(opened, variable, from_files=True)
 
 
 def open_ensembles(
-    sources: Mapping[str, Paths] | Paths, *, variable: VariableChoice = None, chunks: Chunks = "auto"
+    sources: Mapping[str, Paths] | Paths,
+    *,
+    variable: VariableChoice = None,
+    chunks: Chunks = "auto",
+    preprocess: Preprocess | None = None,
 ) -> xr.Dataset | xr.DataTree:
     """Open several models' forecasts from NetCDF, Zarr or GRIB files.
 
     Parameters
     ----------
     sources
-        A mapping from each model's name to its path, glob pattern or list of paths, with one file for
-        each member, time or variable if need be. Or paths and patterns without names: each file is
-        then a model named after it, but the files of a pattern are one model if no two of them hold
-        the same member at the same time. A file may hold several models.
+        A mapping from each model's name to its path, glob pattern, list of paths or folder of GRIB files,
+        with one file for each member, time, level or variable if need be. Or paths and patterns without
+        names: each file is then a model named after it, but the files of a pattern are one model if no two
+        of them hold the same member at the same time. A file may hold several models.
     variable
         The variable or variables to keep, or a mapping from model to them where their names differ.
     chunks
         ``"auto"`` for Dask chunks of up to 32 MiB that hold all members, a mapping from dimension to
         size, or None to read everything into memory.
+    preprocess
+        A function from Dataset to Dataset, as in ``xarray.open_mfdataset``. It is given each NetCDF file
+        or Zarr store with its times decoded, and all of a model's GRIB messages as one Dataset.
 
     Returns
     -------
@@ -99,13 +113,14 @@ def open_ensembles(
     FileError
         If a file is missing, truncated or of an unknown format.
     InputError
-        If the models' units, times or calendars cannot be reconciled.
+        If the models' units, times or calendars cannot be reconciled, or their fields are not the same
+        quantity.
 
     Examples
     --------
     >>> forecast = xmmda.open_ensembles({"ecmwf": "ecmwf.nc", "ukmo": "ukmo/member_*.nc"})  # doctest: +SKIP
     """
-    models, same_grid = open_models(sources, variable, chunks)
-    if len(models) > 1 and all(data.nbytes <= CHUNK_BYTES // 4 for data in models.values()):
+    models, same_grid = open_models(sources, variable, chunks, preprocess)
+    if len(models) > 1 and all(data.nbytes <= CHECKED_BYTES for data in models.values()):
         warn_of_offsets({model: data.compute(scheduler="synchronous") for model, data in models.items()})
     return stack_models(models) if same_grid else as_tree(models)

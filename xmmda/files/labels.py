@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 _LABEL_OF = "label_of"
+
+
+def natural_order(label: object) -> list[Any]:
+    """A key that sorts numbers by size, and member 2 before member 10."""
+    if not isinstance(label, str):
+        return ["", label]
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", label))]
 
 
 def is_text(variable: xr.Variable) -> bool:

@@ -1,75 +1,44 @@
-"""Observations in canonical form, with their errors, under the forecast's names and units."""
+"""Observations in canonical form, from files or from memory."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Hashable, Mapping
-from pathlib import Path
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
+from xmmda.exceptions import InputError, OptionError, listed
 from xmmda.files.chunking import Chunks
+from xmmda.files.decisions import decide
 from xmmda.files.dialects import as_floats, recognise
 from xmmda.files.forecasts import beside_forecasts
-from xmmda.files.quantities.units import convert, units_of
-from xmmda.files.quantities.variables import Names, as_list, fields, keep_variables, pair_names
-from xmmda.files.reading import file_format, naming
-from xmmda.files.sources import Paths, expand, open_files
-from xmmda.files.tables.columns import read_table
-from xmmda.files.tables.ragged import as_rows, unpack_ragged
+from xmmda.files.formats import file_format
+from xmmda.files.meeting import pressure_columns
+from xmmda.files.places.masks import masked
+from xmmda.files.places.winds import turned_to_east_and_north
+from xmmda.files.quantities.quality import ERROR, ancillaries, error_name, observed_variables, without_flagged
+from xmmda.files.quantities.variables import Names, as_list, fields, keep_variables
+from xmmda.files.reading import naming
+from xmmda.files.sources import Paths, Preprocess, Reader, expand, preprocessed, some_of
+from xmmda.files.tables.columns import TableOptions, read_table
+from xmmda.files.tables.headings import Columns, chosen_columns
+from xmmda.files.tables.ragged import as_rows, join_rows, unpack_ragged
 from xmmda.files.time.axes import has_one_series, index_by_valid_time
 from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
-ERROR = "standard_error"
+Missing = float | str | Sequence[float | str]
+
 # Conventional marks of a missing value, which a change of units would disguise.
 _MISSING = (-999.0, -999.9, -9999.0, -9999.9, -99999.0)
-
-
-def _ancillaries(obs: xr.Dataset, name: Hashable) -> list[str]:
-    return [n for n in str(obs.variables[name].attrs.get("ancillary_variables", "")).split() if n in obs]
-
-
-def _is_error(variable: xr.Variable) -> bool:
-    return str(variable.attrs.get("standard_name")).endswith(f" {ERROR}")
-
-
-def _error_name(obs: xr.Dataset, name: Hashable) -> Hashable | None:
-    for other in _ancillaries(obs, name):
-        if _is_error(obs.variables[other]) or other.lower().endswith(("error", "err", "uncertainty")):
-            return other
-    if ERROR in obs.coords:
-        return ERROR
-    wanted = f"{obs.variables[name].attrs.get('standard_name')} {ERROR}"
-    return next((n for n, v in obs.variables.items() if v.attrs.get("standard_name") == wanted), None)
-
-
-def observed_variables(obs: xr.Dataset) -> list[Hashable]:
-    """The observed fields, without their errors and flags."""
-    ancillary = {other for name in obs.data_vars for other in _ancillaries(obs, name)}
-    return [name for name, v in fields(obs).items() if name not in ancillary and not _is_error(v)]
-
-
-def standard_error(obs: xr.Dataset, name: Hashable) -> xr.DataArray | None:
-    """The standard deviation of a variable's error, from its attribute or else its ancillary variable."""
-    stated = obs.variables[name].attrs.get(ERROR)
-    if stated is None:
-        ancillary = _error_name(obs, name)
-        return None if ancillary is None else obs[ancillary]
-    try:
-        return xr.DataArray(float(np.asarray(stated).item()))
-    except (TypeError, ValueError):
-        raise InputError(f"the {ERROR!r} of {str(name)!r} is {stated!r}; give one number") from None
 
 
 def _take_observed(data: xr.Dataset) -> xr.Dataset:
     data = unpack_ragged(data)
     observed = beside_forecasts(data)
-    return keep_variables(data, observed) if observed else data
+    return as_rows(keep_variables(data, observed) if observed else data)
 
 
-def _complete(obs: xr.Dataset) -> xr.Dataset:
+def _complete(obs: xr.Dataset, missing: Sequence[float] = ()) -> xr.Dataset:
     for dim in ENSEMBLE_DIMS:
         if obs.sizes.get(dim, 1) > 1:
             raise InputError(
@@ -83,9 +52,9 @@ def _complete(obs: xr.Dataset) -> xr.Dataset:
     obs = as_rows(obs)
     if not obs.data_vars:
         raise InputError(f"there is no numeric field among {listed(obs.variables)}; give observed values")
-    obs = as_floats(obs)
+    obs = as_floats(masked(without_flagged(obs)))
     for name, variable in fields(obs).items():
-        marked = xr.DataArray(variable).isin(np.array(_MISSING, dtype=variable.dtype))
+        marked = xr.DataArray(variable).isin(np.array([*_MISSING, *missing], dtype=variable.dtype))
         if variable.chunks is not None or marked.values.any():
             obs = obs.assign({name: variable.copy(data=variable.where(~marked.variable).data)})
     return obs
@@ -123,6 +92,9 @@ def open_observations(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    columns: Columns | None = None,
+    missing: Missing = (),
+    preprocess: Preprocess | None = None,
     chunks: Chunks = "auto",
 ) -> xr.Dataset:
     """Open observations from a CSV table, or from NetCDF, Zarr or GRIB files.
@@ -145,6 +117,14 @@ def open_observations(
         For tables: the decimal mark, ``"."`` or ``","``. Needed only if no number settles it.
     encoding
         For tables: the text encoding, if it is not Unicode.
+    columns
+        For tables: the heading of each role (``"time"``, ``"station"``, ``"lat"``, ``"zone"``, ...) that is
+        not detected, or of each variable that is to be renamed. ``"time"`` may have a list of headings.
+        A value in place of a heading, such as ``{"lat": 52.1}``, holds for every row.
+    missing
+        Further numbers, and for tables texts, that mark a missing value.
+    preprocess
+        A function from Dataset to Dataset, which is given each file, as in ``xarray.open_mfdataset``.
     chunks
         As for :func:`open_ensembles`. Tables are read into memory.
 
@@ -165,19 +145,26 @@ def open_observations(
     --------
     >>> obs = xmmda.open_observations("stations.csv", error=0.5, units="degC")  # doctest: +SKIP
     """
-    paths = expand(source)
+    paths, wanted = expand(source), as_list(() if variable is None else variable)
+    marks = [missing] if isinstance(missing, str | int | float | np.number) else list(missing or ())
     if all(file_format(path) is None for path in paths):
-        obs = _join_tables(
-            {p: read_table(p, dayfirst=dayfirst, decimal=decimal, encoding=encoding) for p in paths}
+        with_units = list(units or ()) if isinstance(units, Mapping | None) else None
+        texts = [str(mark) for mark in marks]
+        options = TableOptions(
+            dayfirst, decimal, encoding, chosen_columns(columns), texts, wanted, with_units
         )
+        obs = join_rows({str(path): preprocessed(read_table(path, options), preprocess) for path in paths})
     else:
-        obs = open_files(paths, chunks, _take_observed)
+        reader = Reader(chunks, preprocess, _take_observed, observed=True)
+        found = reader.open(paths, wanted if preprocess is None else ())
+        with naming(some_of(paths)):
+            obs = turned_to_east_and_north(_only_set(found, wanted))
     if variable is not None:
-        names = list(_for_each(obs, "variable", dict.fromkeys(as_list(variable))))
-        extras = [other for name in names for other in (*_ancillaries(obs, name), _error_name(obs, name))]
-        obs = keep_variables(obs, list(dict.fromkeys(names + [n for n in extras if n in obs.data_vars])))
+        obs = _chosen(obs, wanted)
+    if marks:
+        decide("missing", f"whatever is {listed(marks)}")
     with naming(paths[0]):
-        obs = _complete(obs).copy()
+        obs = _complete(obs, [float(mark) for mark in marks if _is_float(mark)]).copy()
     for name, value in _for_each(obs, "units", units).items():
         obs.variables[name].attrs["units"] = value
     for name, value in _for_each(obs, "error", error).items():
@@ -189,47 +176,30 @@ def open_observations(
     return obs
 
 
-def _join_tables(tables: dict[Path, xr.Dataset]) -> xr.Dataset:
-    (first_path, first), *others = tables.items()
-    for path, table in others:
-        if {n: units_of(v) for n, v in table.variables.items()} != {
-            n: units_of(v) for n, v in first.variables.items()
-        }:
-            raise InputError(
-                f"{path}: its columns or units are not those of {first_path}; open each on its own"
-            )
-    return xr.concat(list(tables.values()), "observation") if others else first
+def _is_float(mark: float | str) -> bool:
+    try:
+        return bool(np.isfinite(float(mark)))
+    except ValueError:
+        return False
 
 
-def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
-    """The observations and their errors under the forecast's names and in its units."""
-    observed = {name: obs.variables[name] for name in observed_variables(obs)}
-    pairs = pair_names(observed, fields(forecast), "the observations")
-    unmatched = [name for name in observed if name not in pairs]
-    problem = f"the observed {listed(unmatched)} match none of the forecast's {listed(forecast.data_vars)}"
-    if not pairs:
-        raise InputError(f"{problem}; choose one with variable=, or give them the same name or standard_name")
-    if unmatched:
-        warnings.warn(f"{problem} and are not used; rename any that should be", XmmdaWarning, stacklevel=2)
-    matched: dict[Hashable, xr.Variable] = {}
-    for name, new in pairs.items():
-        own, like, what = observed[name], forecast.variables[new], f"the observed {str(name)!r}"
-        matched[new] = convert(own, like, what).copy(deep=False)
-        matched[new].attrs.pop("ancillary_variables", None)
-        stated = standard_error(obs, name)
-        if stated is None:
-            continue
-        error = stated.variable.copy(deep=False)
-        error.attrs = {
-            "standard_name": own.attrs.get("standard_name"),
-            "units": units_of(error) or units_of(own),
-        }
-        error = convert(error, like, f"the error of {what}", difference=True)
-        if ERROR in own.attrs:
-            matched[new].attrs[ERROR] = float(error.values)
-        else:
-            error.attrs = {"units": units_of(like)} if units_of(like) else {}
-            matched[new].attrs["ancillary_variables"] = f"{new}_{ERROR}".replace(" ", "_")
-            matched[matched[new].attrs["ancillary_variables"]] = error
-    kept = keep_variables(obs, list(pairs))
-    return kept.drop_vars([*pairs, *matched], errors="ignore").assign(matched)
+def _only_set(found: dict[str, xr.Dataset], wanted: Sequence[str]) -> xr.Dataset:
+    """The one group, or centre, that has the observations."""
+    having = [key for key, data in found.items() if wanted and set(wanted) <= set(data.data_vars)] or list(
+        found
+    )
+    if len(having) > 1:
+        raise InputError(
+            f"there are observations in each of the groups or centres {listed(having)}; choose with "
+            "variable=, or open one with xarray"
+        )
+    return found[having[0]]
+
+
+def _chosen(obs: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Some of the observed variables, with their errors, their flags and what may be their level."""
+    unknown = [name for name in names if name not in obs.data_vars]
+    _for_each(obs, "variable", dict.fromkeys(unknown))
+    obs = obs.set_coords([name for name in pressure_columns(obs) if name not in names])
+    extras = [other for name in names for other in (*ancillaries(obs, name), error_name(obs, name))]
+    return keep_variables(obs, list(dict.fromkeys([*names, *(n for n in extras if n in obs.data_vars)])))

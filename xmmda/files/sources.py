@@ -1,33 +1,40 @@
-"""From the paths that a user names to one Dataset, however it is spread over files."""
+"""From the paths that a user names to Datasets, however they are spread over files."""
 
 from __future__ import annotations
 
 import glob
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xmmda.exceptions import FileError, InputError, listed
+from xmmda.exceptions import FileError, InputError, OptionError, listed
 from xmmda.files.chunking import Chunks, chunked
+from xmmda.files.decisions import decide
 from xmmda.files.dialects import recognise
+from xmmda.files.formats import file_format, is_grib, is_zarr
+from xmmda.files.grib import cubes
+from xmmda.files.grib.messages import Message, scan
+from xmmda.files.labels import natural_order
+from xmmda.files.pieces import as_hindcasts, join_pieces, labels, level_axes
+from xmmda.files.places.same_grid import on_grid_of
 from xmmda.files.quantities.variables import harmonise_units
-from xmmda.files.reading import PathLike, naming, open_lazily
-from xmmda.files.same_grid import on_grid_of
-from xmmda.files.time.calendars import as_seconds
+from xmmda.files.reading import PathLike, naming, open_groups
+from xmmda.files.tables.ragged import ROWS, join_rows
 from xmmda.files.time.matching import START
 from xmmda.grids.axes import FORECAST_DIMS
 
 Paths = PathLike | Sequence[PathLike]
+Preprocess = Callable[[xr.Dataset], xr.Dataset]
 
-
-def _natural(path: str) -> list[str | int]:
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
+# The indexes that centres publish, and cfgrib leaves, beside GRIB files.
+_INDEXES = (".idx", ".index")
+_MEMBER_GROUP = re.compile(r"(member|mem|ens|ensemble|reali[sz]ation)[_-]?\d+", re.IGNORECASE)
 
 
 def as_sources(sources: Paths) -> list[PathLike]:
@@ -42,117 +49,130 @@ def as_sources(sources: Paths) -> list[PathLike]:
     return items
 
 
+def _in_order(paths: Iterable[Path]) -> list[Path]:
+    return sorted(paths, key=lambda path: natural_order(str(path)))
+
+
 def expand(sources: Paths) -> list[Path]:
-    """The files that paths and patterns name, with member 2 before member 10."""
+    """The files that paths, patterns and folders of GRIB name, with member 2 before member 10."""
     paths = []
     for source in as_sources(sources):
         path = Path(source).expanduser()
         if re.search(r"[*?[]", str(path)) and not path.exists():
-            matches = sorted(glob.glob(str(path), recursive=True), key=_natural)  # noqa: PTH207
+            matches = [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
             if not matches:
                 raise FileError(f"{source}: no file matches; check the pattern")
-            paths += [Path(match) for match in matches]
+            files = [m for m in matches if (m.is_file() and m.suffix not in _INDEXES) or is_zarr(m)]
+            paths += _in_order(files) if files else expand(_in_order(matches))
+        elif path.is_dir() and not is_zarr(path):
+            paths += _in_order(filter(is_grib, filter(Path.is_file, path.rglob("*")))) or [path]
         else:
             paths.append(path)
     return paths
 
 
-def _position(data: xr.Dataset, dim: str) -> tuple[object, ...]:
-    if dim not in data.coords:
-        return ()
-    values = np.ravel(data.variables[dim].values)
-    return tuple(np.unique(as_seconds(values)) if dim in (*FORECAST_DIMS, START) else values)
+def some_of(paths: Sequence[object]) -> str:
+    """The files' names, for a message."""
+    return str(paths[0]) if len(paths) == 1 else listed(paths[:2]) + " and others" * (len(paths) > 2)
 
 
-def are_pieces(paths: list[Path]) -> bool:
-    """Whether no two files hold the same member at the same time, as the files of one model do not."""
-    seen: set[tuple[object, ...]] = set()
-    for path in paths:
-        with open_lazily(path) as raw, naming(path):
-            data = recognise(raw)
-            dims = (
-                "member",
-                *FORECAST_DIMS,
-                *([START] if START in data.coords and not data[START].ndim else []),
-            )
-            held = set(product(*(_position(data, d) or (None,) for d in dims)))
-        if seen & held:
-            return False
-        seen |= held
-    return True
+def preprocessed(data: xr.Dataset, preprocess: Preprocess | None) -> xr.Dataset:
+    """What the user's function makes of a file's data."""
+    if preprocess is None:
+        return data
+    if not callable(preprocess):
+        raise OptionError(f"preprocess={preprocess!r} is not a function; give one that takes a Dataset")
+    result: object = preprocess(data)
+    if isinstance(result, xr.DataArray) and result.name is not None:
+        return result.to_dataset()
+    if not isinstance(result, xr.Dataset):
+        raise OptionError(f"preprocess= returned {type(result).__name__}; return a Dataset")
+    return result
 
 
-def _group(parts: list[xr.Dataset], dim: str) -> list[list[xr.Dataset]]:
-    groups: dict[tuple[object, ...], list[xr.Dataset]] = {}
-    for part in parts:
-        groups.setdefault(_position(part, dim), []).append(part)
-    return list(groups.values())
+@dataclass
+class Reader:
+    """Opens files of forecasts or of observations. ``select`` takes from each what is wanted of it."""
 
+    chunks: Chunks
+    preprocess: Preprocess | None
+    select: Callable[[xr.Dataset], xr.Dataset]
+    observed: bool = False
+    _scanned: dict[Path, list[Message]] = field(default_factory=dict)
 
-def _concatenate(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
-    if len(parts) == 1:
-        return parts[0]
-    parts = [part if dim in part.dims else part.expand_dims(dim) for part in parts]
-    joined = xr.concat(parts, dim, data_vars="all", coords="different", compat="equals", join="outer")
-    if dim in joined.indexes and not joined.indexes[dim].is_unique:
-        if dim != "member":
-            raise InputError(f"the files overlap in {dim!r}; name each time once")
-        joined = joined.assign_coords(member=np.arange(joined.sizes[dim]))
-    return joined.sortby(dim) if dim in FORECAST_DIMS else joined
+    def are_pieces(self, paths: list[Path]) -> bool:
+        """Whether no two files hold the same member at the same time, as the files of one model do not."""
+        if all(file_format(path) == "grib" for path in paths):
+            return cubes.are_pieces({path: self._messages(path) for path in paths})
+        seen: set[tuple[object, ...]] = set()
+        for _, _, data in self._parts(paths, ()):
+            held = set(product(*(labels(data, dim) or [None] for dim in ("member", *FORECAST_DIMS, START))))
+            if seen & held:
+                return False
+            seen |= held
+        return True
 
+    def open(self, paths: list[Path], wanted: Sequence[str] = ()) -> dict[str, xr.Dataset]:
+        """The files recognised and joined: one Dataset under ``""``, or one for each centre or group.
 
-def _combine(parts: list[xr.Dataset], dims: Sequence[str]) -> xr.Dataset:
-    if len(parts) == 1:
-        return parts[0]
-    if dims:
-        return _concatenate([_combine(group, dims[1:]) for group in _group(parts, dims[0])], dims[0])
-    # Files that nothing tells apart hold different variables, or else different members.
-    by_variables: dict[frozenset[object], list[xr.Dataset]] = {}
-    for part in parts:
-        by_variables.setdefault(frozenset(part.data_vars), []).append(part)
-    merged = [_concatenate(group, "member") for group in by_variables.values()]
-    return xr.merge(merged, compat="override", join="outer", combine_attrs="override")
+        GRIB messages of other variables than those ``wanted`` may be passed over.
+        """
+        found: dict[str, list[tuple[str, xr.Dataset]]] = {}
+        for key, source, data in self._parts(paths, wanted):
+            found.setdefault(key, []).append((source, data))
+        return {key: self._joined(parts) for key, parts in found.items()}
 
+    def _messages(self, path: Path) -> list[Message]:
+        if path not in self._scanned:
+            self._scanned[path] = scan(path)
+        return self._scanned[path]
 
-def _as_hindcasts(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Runs from several starts that reach the same valid time are indexed by start and lead."""
-    if not all("time" in p.coords and START in p.coords and p[START].ndim == 0 for p in parts):
-        return parts
-    pairs = {(time, _position(p, START)) for p in parts for time in _position(p, "time")}
-    if len({time for time, _ in pairs}) == len(pairs) or len(_group(parts, "member")) > 1:
-        return parts
-    hindcasts = []
-    for part in parts:
-        lead = (part["time"] - part[START]).variable.to_base_variable()
-        part = part.drop_vars(["lead", "step", "forecast_period"], errors="ignore").assign_coords(lead=lead)
-        part = part.swap_dims(time="lead") if "time" in part.dims else part
-        hindcasts.append(part.drop_vars("time").rename_vars({START: "init"}))
-    return hindcasts
+    def _raw(self, paths: list[Path], wanted: Sequence[str]) -> Iterator[tuple[str, str, xr.Dataset]]:
+        grib = _in_order({path for path in paths if file_format(path) == "grib"})
+        if grib:
+            messages = [message for path in grib for message in self._messages(path)]
+            with naming(some_of(grib)):
+                models = cubes.as_models(messages, wanted, observed=self.observed)
+            for centre, data in models.items():
+                yield centre * (len(models) > 1), some_of(grib), data
+        for path in (path for path in paths if path not in grib):
+            groups = open_groups(path)
+            are_members = all(map(_MEMBER_GROUP.fullmatch, groups))
+            for name in sorted(groups, key=natural_order) if are_members else groups:
+                if name:
+                    decide("groups", f"{name} is {'a member' if are_members else 'read as a file would be'}")
+                yield name * (len(groups) > 1 and not are_members), str(path), groups[name]
 
+    def _parts(self, paths: list[Path], wanted: Sequence[str]) -> Iterator[tuple[str, str, xr.Dataset]]:
+        for key, source, data in self._raw(paths, wanted):
+            data = preprocessed(data, self.preprocess)
+            with naming(source):
+                data = self.select(recognise(data))
+            yield key, source, data
 
-def open_files(
-    paths: list[Path], chunks: Chunks, select: Callable[[xr.Dataset], xr.Dataset] = lambda data: data
-) -> xr.Dataset:
-    """The files of one model or one set of observations, recognised and joined."""
-    parts = []
-    for path in paths:
-        data = open_lazily(path)
-        with naming(path):
-            parts.append(select(recognise(data)))
-    parts = _as_hindcasts(parts)
-    alike = {(*(_position(p, dim) for dim in FORECAST_DIMS), frozenset(p.data_vars)) for p in parts}
-    parts = [chunked(part, chunks, len(parts) // len(alike)) for part in parts]
-    if len(parts) == 1:
-        return parts[0]
-    for i, path in enumerate(paths[1:], 1):
-        moved = on_grid_of(parts[i], parts[0])
-        if moved is None:
-            raise InputError(
-                f"{path}: its grid is not that of {paths[0]}; if they are different models, name each one"
-            )
-        parts[i] = moved
-    parts = list(harmonise_units({f"{i}: {paths[i]}": part for i, part in enumerate(parts)}).values())
-    with naming(listed(paths[:2]) + (" and others" if len(paths) > 2 else "")):
-        joined = _combine(parts, ("model", "member", *FORECAST_DIMS))
-    whole = {name: joined.variables[name] for name in joined.data_vars if "member" in joined[name].dims}
-    return joined if chunks is None else joined.assign({n: v.chunk({"member": -1}) for n, v in whole.items()})
+    def _joined(self, named: list[tuple[str, xr.Dataset]]) -> xr.Dataset:
+        sources, parts = [source for source, _ in named], as_hindcasts([part for _, part in named])
+        alike = {(*(tuple(labels(p, dim)) for dim in FORECAST_DIMS), frozenset(p.data_vars)) for p in parts}
+        parts = [chunked(part, self.chunks, len(parts) // len(alike)) for part in parts]
+        if len(parts) == 1:
+            return parts[0]
+        if self.observed and all(ROWS in part.dims for part in parts):
+            return join_rows(dict(zip(sources, parts, strict=True)))
+        levels = level_axes(parts)
+        for i in range(1, len(parts)):
+            moved = on_grid_of(parts[i], parts[0], apart_from=levels)
+            if moved is None:
+                raise InputError(
+                    f"{sources[i]}: its grid is not that of {sources[0]}; if they are different models, "
+                    "name each one"
+                )
+            parts[i] = moved
+        parts = list(harmonise_units({f"{i}: {sources[i]}": part for i, part in enumerate(parts)}).values())
+        with naming(some_of(sources)):
+            joined = join_pieces(parts)
+        whole = {name: joined.variables[name] for name in joined.data_vars if "member" in joined[name].dims}
+        return (
+            joined
+            if self.chunks is None
+            else joined.assign({n: v.chunk({"member": -1}) for n, v in whole.items()})
+        )

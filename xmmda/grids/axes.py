@@ -28,36 +28,79 @@ class _Signs:
     names: tuple[str, ...]
 
 
+# The points of WRF's, WPS's and ROMS's grids, the centres of the cells first.
+_STAGGERS = ("m", "rho", "u", "v", "c", "psi")
 _LATITUDE = _Signs(
     ("latitude",),
     ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
-    ("lat", "latitude", "nav_lat", "xlat"),
+    ("lat", "latitude", "nav_lat", "xlat", *(f"{lat}_{at}" for lat in ("xlat", "lat") for at in _STAGGERS)),
 )
 _LONGITUDE = _Signs(
     ("longitude",),
     ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
-    ("lon", "longitude", "long", "nav_lon", "xlong"),
+    (
+        *("lon", "longitude", "long", "nav_lon", "xlong"),
+        *(f"{lon}_{at}" for lon in ("xlong", "lon") for at in _STAGGERS),
+    ),
 )
-_VERTICAL_NAMES = ("level", "lev", "plev", "depth", "height", "altitude", "pressure", "isobaricinhpa")
+HORIZONTAL_NAMES = frozenset((*_LATITUDE.names, *_LONGITUDE.names)) - {"long"}
+# These lie in a projection's plane or about a rotated pole, whatever their names and units say.
+_PROJECTED = ("grid_latitude", "grid_longitude", "projection_x_coordinate", "projection_y_coordinate")
+_PRESSURE_UNITS = ("pa", "hpa", "kpa", "mb", "mbar", "millibar", "dbar", "decibar", "bar")
+_PRESSURE_NAMES = ("pressure", "pres", "plev", "isobaricinhpa", "pressure_level", "air_pressure")
+_DIRECTIONS = {"depth": "down", "height": "up", "altitude": "up"}
+_VERTICAL_NAMES = ("level", "lev", "plev", "depth", "height", "altitude", *_PRESSURE_NAMES)
 
 
-def _find(data: Labelled, signs: _Signs) -> xr.DataArray | None:
+def _candidates(data: Labelled, signs: _Signs) -> list[Hashable]:
+    """The coordinates that may be an axis, the likeliest first."""
     bounds = {c.attrs.get("bounds", c.encoding.get("bounds")) for c in data.coords.variables.values()}
-    coords = {name: c for name, c in data.coords.variables.items() if name not in bounds}
-    for matches in (
-        [name for name, c in coords.items() if c.attrs.get("standard_name") in signs.standard_names],
-        [name for name, c in coords.items() if str(c.attrs.get("units")).lower() in signs.units],
-        [name for name in coords if str(name).lower() in signs.names],
-    ):
-        if matches:
-            return data.coords[matches[0]]
-    return None
+    coords = {
+        name: c
+        for name, c in data.coords.variables.items()
+        if name not in bounds and c.attrs.get("standard_name") not in _PROJECTED
+    }
+    named = [name for name in coords if str(name).lower() in signs.names]
+    return [
+        *(name for name, c in coords.items() if c.attrs.get("standard_name") in signs.standard_names),
+        *(name for name, c in coords.items() if str(c.attrs.get("units")).lower() in signs.units),
+        *sorted(named, key=lambda name: signs.names.index(str(name).lower())),
+    ]
 
 
 def latitude_longitude(data: Labelled) -> tuple[xr.DataArray, xr.DataArray] | None:
     """The true latitude and longitude, of any shape, if the data have both."""
-    latitude, longitude = _find(data, _LATITUDE), _find(data, _LONGITUDE)
-    return None if latitude is None or longitude is None else (latitude, longitude)
+    latitudes, longitudes = _candidates(data, _LATITUDE), _candidates(data, _LONGITUDE)
+    if not latitudes or not longitudes:
+        return None
+    latitude = data.coords[latitudes[0]]
+    # A staggered grid has several, of which the two must be at the same points.
+    beside = [
+        name for name in longitudes if latitude.ndim > 1 and data.coords.variables[name].dims == latitude.dims
+    ]
+    return latitude, data.coords[(beside or longitudes)[0]]
+
+
+def is_pressure(coordinate: xr.DataArray) -> bool:
+    """Whether a coordinate is a pressure, by its units or, if it has none, by its name."""
+    units = str(coordinate.attrs.get("units", "")).lower().removesuffix("s")
+    return units in _PRESSURE_UNITS if units else str(coordinate.name).lower() in _PRESSURE_NAMES
+
+
+def direction(coordinate: xr.DataArray) -> str | None:
+    """Whether a height or a depth grows "up" or "down", if that is known."""
+    if is_pressure(coordinate):
+        return None
+    if "positive" in coordinate.attrs:
+        return str(coordinate.attrs["positive"]).lower()
+    implied = _DIRECTIONS.get(str(coordinate.attrs.get("standard_name", coordinate.name)).lower())
+    # Some write depths as negative numbers, and do not say so.
+    return None if coordinate.dtype.kind not in "iuf" or (coordinate.values < 0).any() else implied
+
+
+def are_opposed(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
+    """Whether one vertical coordinate grows upwards and the other downwards."""
+    return {direction(ours), direction(theirs)} == {"up", "down"}
 
 
 def is_vertical(coordinate: xr.DataArray) -> bool:

@@ -13,9 +13,11 @@ from scipy import sparse
 
 from xmmda import files
 from xmmda.exceptions import InputError, OptionError, listed
+from xmmda.files.quantities.offsets import CHECKED_BYTES, warn_of_distant
 from xmmda.grids.axes import EARTH_RADIUS_KM, Labelled
 from xmmda.grids.space import Space
 from xmmda.inputs.covariances import checked_covariance
+from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.labels import Labels
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.inputs.observed_variable import ObservedVariable, observed_variables
@@ -24,6 +26,8 @@ from xmmda.kernels.threads import cached_property
 from xmmda.options import ObsError, Operator, Options
 
 Obs = Labelled | Sequence[Labelled] | dict[str, Labelled]
+
+_SAMPLE = 500
 
 
 class ObservationRecord:
@@ -130,6 +134,28 @@ class ObservationRecord:
             covariance,
             self.function,
         )
+
+    def warn_if_far_from(self, forecasts: Forecasts) -> None:
+        """Warn of observations so far from every model that their units are probably wrong.
+
+        The first forecast that has any is looked at, unless that would take reading much from Dask.
+        """
+        arrays = forecasts.arrays
+        alike = [m for m, labels in enumerate(forecasts.model_labels) if labels.space is self.space]
+        if self.function is not None or (forecasts.is_lazy and max(a.nbytes for a in arrays) > CHECKED_BYTES):
+            return
+        for series, match in zip(self.series, self.matches, strict=True):
+            if series.lazy_arrays:
+                continue
+            first = int(np.argmax(match >= 0))
+            points, values, _ = series.at(match[first])
+            sample = np.flatnonzero(np.isfinite(values) & (np.diff(series.operator.indptr)[points] > 0))
+            sample = sample[:: sample.size // _SAMPLE + 1]
+            if sample.size:
+                operator = series.operator[points[sample]]
+                elements = np.divmod(used := np.unique(operator.indices), self.space.shape[1])
+                members = [np.asarray(arrays[m][forecasts.position(first)])[elements] for m in alike]
+                warn_of_distant(series.name, values[sample], [operator[:, used] @ each for each in members])
 
     def distance_holding(self, count: int) -> float:
         """The typical distance from an observation within which there are ``count`` others."""

@@ -14,12 +14,13 @@ from scipy import sparse
 
 from xmmda import files, limits
 from xmmda.exceptions import InputError, listed
+from xmmda.files.places.masks import valid_cells
 from xmmda.grids.axes import FORECAST_DIMS, latitude_longitude
 from xmmda.inputs.labels import Labels
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.threads import cached_property
 from xmmda.options import ObsError, Options
-from xmmda.regridding import grid_matrix
+from xmmda.regridding import grid_matrix, without_missing
 
 _FILL_VALUE_SIZE = 1e20
 # With fewer points, reading one time would cost more than using it. With fewer values, it would save little.
@@ -90,9 +91,8 @@ def observed_variables(dataset: xr.Dataset, labels: Labels, options: Options) ->
     dataset = _with_errors(dataset, options.obs_error)
     fields = {field.name: field for field in labels.space.fields}
     if options.obs_operator is None:
-        dataset = files.match_variables(
-            dataset, xr.Dataset({name: f.template.variable for name, f in fields.items()})
-        )
+        forecast = labels.coords.assign({name: field.template.variable for name, field in fields.items()})
+        dataset = files.match_variables(dataset, forecast)
         if isinstance(options.obs_error, Mapping):
             dataset = _with_errors(dataset, options.obs_error, only_lacking=True)
     found = []
@@ -107,6 +107,8 @@ def observed_variables(dataset: xr.Dataset, labels: Labels, options: Options) ->
             if options.obs_operator is None:
                 raise InputError(f"cannot place the observations of {name!r}: {error}") from error
             part = sparse.csr_array((template.size, field.template.size))
+        if (valid := valid_cells(field.template)) is not None:
+            part = without_missing(part, valid.set_dims(field.sizes).values)
         # Stations may well all lie outside a region; a grid that misses it is the wrong grid.
         are_stations = template.ndim < 2 and latitude_longitude(template) is not None
         if options.obs_operator is None and not part.nnz and not are_stations:
@@ -146,10 +148,12 @@ def _with_error(dataset: xr.Dataset, name: Hashable, error: float | xr.DataArray
         raise InputError(
             f"obs_error is not on the coordinates of the observations of {name!r}: {cause}"
         ) from cause
-    ancillary = f"{name}_given_error"
+    ancillary = "_".join([*str(name).split(), "given_error"])
     data.attrs.pop("standard_error", None)
     data.attrs["ancillary_variables"] = f"{ancillary} {data.attrs.get('ancillary_variables', '')}".strip()
-    return dataset.assign({name: data, ancillary: (error.dims, error.data)})
+    return dataset.assign(
+        {name: data, ancillary: (error.dims, error.data, {"standard_name": "given standard_error"})}
+    )
 
 
 def _one_time_a_block(array: Any) -> Any:

@@ -10,6 +10,7 @@ from scipy import sparse
 from xmmda.disk import VERSION_ATTRIBUTE
 from xmmda.exceptions import FileError, InputError, OptionError, XmmdaError, listed
 from xmmda.grids.axes import Labelled, same_coordinate
+from xmmda.grids.projections import on_common_ground
 from xmmda.regridding.foreign import foreign_weights
 from xmmda.regridding.labelled import Regridder
 from xmmda.regridding.matrix import Method, grid_matrix
@@ -64,7 +65,7 @@ def regridder(
     """
     if not 0 <= min_cover <= 1:
         raise OptionError(f"min_cover is {min_cover}; give a share between 0 and 1")
-    ours, theirs = template_of(source), template_of(target)
+    ours, theirs = on_common_ground(template_of(source), template_of(target))
     mask, target_mask = _mask_of(source) if mask is None else mask, _mask_of(target)
     pairs = pair_coordinates(ours, theirs)
     if not pairs:

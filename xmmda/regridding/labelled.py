@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from xmmda.exceptions import InputError, listed
+from xmmda.grids.axes import latitude_longitude
 from xmmda.regridding.masks import renormalisation, without_missing
 from xmmda.regridding.storage import Weights, write_weights
 from xmmda.regridding.templates import MASK, bounds_names, require_on_grid, with_horizontal_coords
@@ -67,7 +68,9 @@ class Regridder:
         coords = {
             name: coordinate
             for name, coordinate in data.coords.variables.items()
-            if name not in self.source.coords and set(coordinate.dims).isdisjoint(self.source.dims)
+            if name not in self.source.coords
+            and set(coordinate.dims).isdisjoint(self.source.dims)
+            and not ("grid_mapping_name" in coordinate.attrs and latitude_longitude(self.target))
         }
         coords.update(self.target.coords.variables)
         if isinstance(data, xr.DataArray):

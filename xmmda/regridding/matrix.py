@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import sparse
 
 from xmmda.exceptions import InputError, OptionError, listed
-from xmmda.grids.axes import period
+from xmmda.grids.axes import are_opposed, latitude_longitude, period
+from xmmda.grids.projections import on_common_ground
 from xmmda.regridding.lines import Line
 from xmmda.regridding.pairing import Pair, pair_coordinates
 from xmmda.regridding.sphere import SAME_PLACE, place_stencil, unit_vectors
@@ -53,6 +54,7 @@ def grid_matrix(
     """
     if method not in get_args(Method):
         raise OptionError(f"unknown regridding method {method!r}; choose from {listed(get_args(Method))}")
+    source, target = on_common_ground(source, target)
     pairs = pair_coordinates(source, target)
     _require_all_paired(pairs, source, target)
     if not source.size or not target.size:
@@ -68,9 +70,20 @@ def grid_matrix(
     return product(factors, source, target)
 
 
+def _require_places(source: xr.DataArray, target: xr.DataArray) -> None:
+    for side, grid, other in (("source", source, target), ("target", target, source)):
+        if latitude_longitude(other) and not latitude_longitude(grid) and grid.size > 1:
+            raise InputError(
+                f"the {side}'s points along {listed(grid.dims)} have no coordinates on the Earth, only "
+                f"{listed(grid.coords)}; add a latitude and longitude or a grid_mapping, with preprocess= "
+                "for a file and columns= for a table"
+            )
+
+
 def _require_all_paired(pairs: list[Pair], source: xr.DataArray, target: xr.DataArray) -> None:
     for dim, size in source.sizes.items():
         if size > 1 and not any(dim in pair.source_dims for pair in pairs):
+            _require_places(source, target)
             raise InputError(
                 f"the source has the dimension {dim!r} of size {size}, but the target (coordinates: "
                 f"{listed(target.coords)}) does not say where it lies along it; give the target that "
@@ -80,6 +93,7 @@ def _require_all_paired(pairs: list[Pair], source: xr.DataArray, target: xr.Data
     labelled = {dim for variable in target.coords.variables.values() for dim in variable.dims}
     for dim, size in target.sizes.items():
         if size > 1 and dim in labelled and not any(dim in pair.target_dims for pair in pairs):
+            _require_places(source, target)
             raise InputError(
                 f"the target has the dimension {dim!r} of size {size}, but the source (coordinates: "
                 f"{listed(source.coords)}) does not say where it lies along it; give the source that "
@@ -146,6 +160,8 @@ def _lines_of(pair: Pair, bounds: Bounds) -> tuple[Line, np.ndarray]:
 
 def _in_source_units(values: np.ndarray, pair: Pair) -> np.ndarray:
     ours, theirs = pair.source[0].attrs.get("units"), pair.target[0].attrs.get("units")
+    if pair.kind == "level" and are_opposed(pair.source[0], pair.target[0]):
+        values = -values
     if pair.kind in ("latitude", "longitude") or not ours or not theirs or ours == theirs:
         return values
     from cf_units import Unit  # Slow to import, and rarely needed.

@@ -8,7 +8,7 @@ from typing import Literal
 
 import xarray as xr
 
-from xmmda.grids.axes import is_vertical, latitude_longitude
+from xmmda.grids.axes import direction, is_pressure, is_vertical, latitude_longitude
 
 Kind = Literal["latitude", "longitude", "places", "level", "number", "label", "position"]
 
@@ -16,6 +16,7 @@ Kind = Literal["latitude", "longitude", "places", "level", "number", "label", "p
 _IDENTIFIERS = ("station", "station_id", "location", "id", "scale", "component", "variable")
 # As scalars these describe the instrument (2 m, the sea's top layer), and rarely agree between files.
 _NEAR_SURFACE = ("height", "altitude", "depth")
+_LENGTHS = ("m", "meter", "meters", "metre", "metres", "cm", "centimeters", "km", "ft")
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,14 @@ def pair_coordinates(source: xr.DataArray, target: xr.DataArray) -> list[Pair]:
     # What is left of a dimension after ``sel(level=500)`` still says where the source is.
     taken = {coordinate.name for pair in pairs for coordinate in pair.source}
     for name, variable in source.coords.variables.items():
-        if variable.ndim == 0 and name not in taken and name in target.coords:
+        if variable.ndim or name in taken:
+            continue
+        if name in target.coords:
             ours = source[name]
             if name in target.dims or (is_vertical(ours) and str(name).lower() not in _NEAR_SURFACE):
                 pairs.append(_by_value(ours, target[name]))
+        elif is_pressure(source[name]) and (pair := _level_pair(source[name], source, target)):
+            pairs.append(pair)
     return pairs
 
 
@@ -79,10 +84,8 @@ def _pair_of(dim: Hashable, source: xr.DataArray, target: xr.DataArray) -> Pair 
     if auxiliary:
         # Points with several coordinates do not lie on a line, so there is no interpolating along one.
         return replace(min(auxiliary, key=lambda pair: pair.kind != "label"), kind="label")
-    if dim in source.coords and is_vertical(source[dim]):
-        for name in target.coords:
-            if name not in source.coords and _same_vertical(source[dim], target[name]):
-                return Pair("level", (source[dim],), (target[name],))
+    if dim in source.coords and (pair := _level_pair(source[dim], source, target)):
+        return pair
     if target.sizes.get(dim) == source.sizes[dim]:
         return Pair("position", (source[dim],), (target[dim],))
     if dim in target.coords and target[dim].dtype.kind in "iu":
@@ -98,12 +101,23 @@ def _by_value(ours: xr.DataArray, theirs: xr.DataArray) -> Pair:
     return Pair(kind, (ours,), (theirs,))
 
 
+def _level_pair(ours: xr.DataArray, source: xr.DataArray, target: xr.DataArray) -> Pair | None:
+    """A vertical coordinate with the target's, which has another name."""
+    others = (target[name] for name in target.coords if name not in source.coords and is_vertical(ours))
+    return next(
+        (Pair("level", (ours,), (theirs,)) for theirs in others if _same_vertical(ours, theirs)), None
+    )
+
+
 def _same_vertical(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
     """Whether coordinates of different names are one axis. Units alone would take a depth for a height."""
     if not is_vertical(theirs) or theirs.dtype.kind not in "iuf":
         return False
-    pressures = {"Pa", "hPa", "kPa", "mb", "mbar", "millibar", "millibars"}
     name = ours.attrs.get("standard_name")
-    return {ours.attrs.get("units"), theirs.attrs.get("units")} <= pressures or (
-        name is not None and name == theirs.attrs.get("standard_name")
+    # There is one sea surface to count depths from, but heights count from the ground or from the sea.
+    directions = {direction(side) if side.attrs.get("units") in _LENGTHS else None for side in (ours, theirs)}
+    return (
+        (is_pressure(ours) and is_pressure(theirs))
+        or directions in ({"down"}, {"up", "down"})
+        or (name is not None and name == theirs.attrs.get("standard_name"))
     )

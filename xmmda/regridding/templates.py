@@ -9,6 +9,7 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, listed
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, Labelled, latitude_longitude, same_coordinate
+from xmmda.grids.projections import in_degrees
 
 MASK = "mask"
 
@@ -53,11 +54,13 @@ def reduced(template: xr.DataArray, paired: Iterable[xr.DataArray]) -> xr.DataAr
 
 
 def with_horizontal_coords(data: Labelled) -> Labelled:
-    """Make coordinates of a latitude and longitude that a Dataset holds as data."""
+    """With a latitude and longitude in degrees, and those and the grid mapping as coordinates."""
     if isinstance(data, xr.Dataset) and latitude_longitude(data) is None:
         found = latitude_longitude(data.set_coords(list(data.data_vars)))
-        return data.set_coords([coordinate.name for coordinate in found or ()])
-    return data
+        data = data.set_coords([coordinate.name for coordinate in found or ()])
+    if isinstance(data, xr.DataArray):
+        return in_degrees(data)
+    return in_degrees(data.set_coords([name for name, v in data.items() if "grid_mapping_name" in v.attrs]))
 
 
 def bounds_names(data: Labelled) -> dict[Hashable, Hashable]:

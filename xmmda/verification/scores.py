@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def verify(
     """Score ensembles against observations.
 
     Each forecast is interpolated to the observations. A case counts only if every forecast has it, and
-    all cases weigh the same.
+    all cases weigh the same. Scores are in the units of the first forecast.
 
     Parameters
     ----------
@@ -87,7 +88,12 @@ def cases(forecasts: Ensembles | Mapping[str, Ensembles], obs: Obs) -> pd.DataFr
     )
     if not named:
         raise InputError("there is nothing to verify; pass at least one forecast")
-    inputs = {name: Forecasts(_with_members(name, data), Options()) for name, data in named.items()}
+    inputs: dict[str, Forecasts] = {}
+    for name, data in named.items():
+        data = files.standardise(cast(Any, _with_members(name, data)))
+        inputs[name] = Forecasts(
+            _in_units_of(data, next(iter(inputs.values())), name) if inputs else data, Options()
+        )
     tables: dict[str, pd.DataFrame] = {}
     for name, source in inputs.items():
         own = _tables(source, obs)
@@ -120,7 +126,7 @@ def cases(forecasts: Ensembles | Mapping[str, Ensembles], obs: Obs) -> pd.DataFr
         {name: table.loc[shared] for name, table in tables.items()}, names=["forecast"]
     ).reset_index()
     table["forecast"] = pd.Categorical(table["forecast"], list(tables))
-    fields = [field for source in inputs.values() for field in source.space.fields]
+    fields = [field for source in reversed(inputs.values()) for field in source.space.fields]
     table.attrs["units"] = {str(field.name): field.template.attrs.get("units") for field in fields}
     return table
 
@@ -132,6 +138,17 @@ def _with_members(name: str, data: Ensembles) -> Ensembles:
     return data
 
 
+def _in_units_of(data: Ensembles, first: Forecasts, name: str) -> Ensembles:
+    """Scores can be compared only in one unit, which is the first forecast's."""
+    reference = first.datasets[first.order[0]]
+    if isinstance(data, xr.DataTree):
+        children = {
+            m: files.in_units_of(child.to_dataset(), reference, name) for m, child in data.children.items()
+        }
+        return xr.DataTree.from_dict(children)
+    return files.in_units_of(files.as_dataset(data), reference, name)
+
+
 def _tables(forecasts: Forecasts, obs: Obs) -> dict[str, pd.DataFrame]:
     """The scores of each model, and of their pooled members."""
     forecasts.check_fits_in_memory("verify")
@@ -140,8 +157,12 @@ def _tables(forecasts: Forecasts, obs: Obs) -> dict[str, pd.DataFrame]:
         for labels in dict.fromkeys(forecasts.model_labels)
     }
     networks = [by_labels[labels] for labels in forecasts.model_labels]
+    networks[forecasts.order[0]].warn_if_far_from(forecasts)
     names = [forecasts.names[m] for m in forecasts.input_order]
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in names + ["pooled"] * (len(names) > 1)}
+    pool = "pooled"
+    while pool in names:
+        pool = f"all {pool}"
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in names + [pool] * (len(names) > 1)}
     size = max(_VALUES_AT_ONCE // (sum(forecasts.sizes) * max(networks[0].most, 1)), 1)
     for start in range(0, len(forecasts), size):
         batch = [

@@ -21,16 +21,17 @@ from xmmda.files.quantities.standard_names import CANONICAL_UNITS
 from xmmda.files.quantities.units import parse_units, spelled_for_cf, units_of
 from xmmda.files.time.calendars import as_seconds, calendar_of
 from xmmda.files.time.matching import START
+from xmmda.files.time.units import MODEL_TIME_UNITS
 from xmmda.grids.axes import is_vertical, latitude_longitude
 
 FORMAT_VERSION = 1
 _SET_ASIDE = "original_"
-_RESTORED = ("standard_name", "units", "bounds")
-# CF has no dimensionless time. UDUNITS reads these units in either case, whereas xarray decodes only a
-# lower-case "since", so a model's own time stays the plain numbers that its observations have.
+_RESTORED = ("standard_name", "units", "bounds", "cell_methods")
+# Only 1.12 defines ``leap_seconds``, which the checkers of 1.11 ask for all the same.
+_CONVENTIONS = "CF-1.11 CF-1.12"
 _MODEL_TIME = {
     "standard_name": "time",
-    "units": "days SINCE 1970-01-01",
+    "units": MODEL_TIME_UNITS,
     "calendar": "proleptic_gregorian",
     "units_metadata": "leap_seconds: none",
     "comment": "plain numbers in the model's own unit of time; the units and calendar are nominal",
@@ -110,6 +111,8 @@ def _mend_pointers(variable: xr.Variable, data: xr.Dataset) -> None:
     methods = re.sub(r"\s*\(.*?\)", "", str(attrs.get("cell_methods", "")))
     axes = set(re.findall(r"(\w+):", methods))
     scalars = {name for name, coordinate in data.coords.variables.items() if coordinate.ndim == 0}
+    if methods != attrs.get("cell_methods"):
+        _set_aside(attrs, "cell_methods")
     if re.fullmatch(rf"((\w+: )+({_METHODS}) ?)+", methods) and axes <= {*variable.dims, *scalars, "area"}:
         attrs["cell_methods"] = methods
     else:
@@ -185,7 +188,7 @@ def follow_conventions(data: xr.Dataset, title: str) -> xr.Dataset:
     attrs = _storable(data.attrs)
     line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by xmmda {__version__}"
     attrs["history"] = "\n".join([line, *([str(attrs["history"])] if "history" in attrs else [])])
-    data.attrs = {"title": title, VERSION_ATTRIBUTE: FORMAT_VERSION, **attrs, "Conventions": "CF-1.11"}
+    data.attrs = {"title": title, VERSION_ATTRIBUTE: FORMAT_VERSION, **attrs, "Conventions": _CONVENTIONS}
     return data
 
 

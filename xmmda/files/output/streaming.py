@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from xarray.backends import BackendArray
+
 Region = tuple[slice, ...]
 
 
@@ -76,22 +78,24 @@ def stream(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
         _in_batches(arrays, targets)
 
 
-def _file_behind(array: Any) -> Path | None:
+def _files_behind(array: Any) -> list[Path]:
     # xarray wraps a file's array in layers of lazy indexing and decoding.
     while array is not None:
+        if isinstance(array, BackendArray) and hasattr(array, "paths"):
+            return list(array.paths)
         store = getattr(array, "datastore", None)
         name = getattr(store, "_filename", None) or getattr(getattr(array, "store", None), "root", None)
         if isinstance(name, str | Path):
-            return Path(name)
+            return [Path(name)]
         array = getattr(array, "array", getattr(array, "_array", None))
-    return None
+    return []
 
 
 def files_read_by(arrays: Sequence[Any]) -> set[Path]:
     """The files that xarray opened and that these Dask arrays will read."""
-    found = set()
+    found: set[Path] = set()
     for array in arrays:
         for name, layer in getattr(array.dask, "layers", {}).items():
             if str(name).startswith("original-"):
-                found |= {_file_behind(getattr(value, "value", value)) for value in layer.values()}
-    return {path for path in found if path is not None}
+                found.update(*(_files_behind(getattr(value, "value", value)) for value in layer.values()))
+    return found

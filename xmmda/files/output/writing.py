@@ -17,18 +17,20 @@ from xmmda.disk.atomic import as_os_error, atomic_path
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, listed
 from xmmda.files.assembling import as_dataset
+from xmmda.files.formats import require_extra
 from xmmda.files.labels import as_text, encode_labels, is_text
 from xmmda.files.output.conventions import follow_conventions
 from xmmda.files.output.layout import arrange
 from xmmda.files.output.streaming import files_read_by, stream
 from xmmda.files.quantities.variables import fields
-from xmmda.files.reading import PathLike, require_extra
+from xmmda.files.reading import PathLike
 from xmmda.files.time.calendars import as_seconds
 from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
 _STORED_CHUNK_VALUES = 2**18
 _CHUNK_CACHE_BYTES = 4 * 2**20
 _RECORD_DIMS = ("time", "init")
+_LEGAL_NAME = re.compile(r"[\w\x80-\U0010ffff][^/\x00-\x1f\x7f]*(?<! )")
 
 
 class _Transfers:
@@ -180,9 +182,12 @@ def _writable(data: Labelled) -> xr.Dataset:
         data = as_dataset(data).assign_attrs(settings)
     stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
     data = data.reset_index(stacked) if stacked else data
-    slashed = [name for name in (*data.variables, *data.dims) if "/" in str(name)]
-    if slashed:
-        raise InputError(f"NetCDF and Zarr allow no slash in the name {listed(slashed)}; rename it")
+    illegal = [name for name in (*data.variables, *data.dims) if not _LEGAL_NAME.fullmatch(str(name))]
+    if illegal:
+        raise InputError(
+            f"the name {listed(illegal)} cannot be stored: NetCDF allows no slash, control character, "
+            "leading punctuation or trailing space; rename it"
+        )
     # What xarray has left on disk cannot be read while the lock for writing is held.
     for name, variable in fields(data).items():
         if variable.dtype.kind not in "biuf":

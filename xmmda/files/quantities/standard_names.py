@@ -21,8 +21,8 @@ _BY_UNITS = {
         sea_water_x_velocity sea_water_y_velocity""",
     "kg m-2 s-1": """precipitation_flux convective_precipitation_flux rainfall_flux snowfall_flux runoff_flux
         water_evapotranspiration_flux""",
-    "kg m-2": """precipitation_amount rainfall_amount snowfall_amount surface_snow_amount
-        atmosphere_mass_content_of_water_vapor mass_content_of_water_in_soil_layer""",
+    "kg m-2": """precipitation_amount convective_precipitation_amount rainfall_amount snowfall_amount
+        surface_snow_amount atmosphere_mass_content_of_water_vapor mass_content_of_water_in_soil_layer""",
     "W m-2": """surface_downwelling_shortwave_flux_in_air surface_downwelling_longwave_flux_in_air
         surface_upward_latent_heat_flux surface_upward_sensible_heat_flux toa_outgoing_longwave_flux""",
     "1": """relative_humidity specific_humidity humidity_mixing_ratio cloud_area_fraction land_area_fraction

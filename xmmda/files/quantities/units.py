@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any
 
 import xarray as xr
 
 from xmmda.exceptions import InputError
+from xmmda.files.quantities.parameters import is_anomaly, parameter
 
 _SPELLINGS = {
     **dict.fromkeys(("c", "°c", "ºc", "℃", "degc", "degreec", "degreesc", "celsius", "celsiusscale"), "degC"),
@@ -17,9 +19,17 @@ _SPELLINGS = {
     **dict.fromkeys(("k", "°k", "degk", "degreek", "degreesk", "kelvin", "kelvinscale"), "K"),
     **dict.fromkeys(("unitless", "dimensionless", "fraction", "(01)"), "1"),
     **dict.fromkeys(("mb", "hpa"), "hPa"),
-    **{"gpm": "m", "psu": "1e-3", "kt": "knot", "kts": "knot", "mofwaterequivalent": "m"},
+    **dict.fromkeys(("psu", "pss", "pss78", "‰", "permil", "partsperthousand"), "1e-3"),
+    **{"gpm": "m", "kt": "knot", "kts": "knot", "mofwaterequivalent": "m", "mph": "mile/hour"},
+    **{"degt": "degree", "nmi": "nautical_mile"},
 }
-_WATER = re.compile(r"\bmm\b|precip|rain|lwe_|evapo|runoff", re.IGNORECASE)
+# A parameter that the pattern finds may be given times or over this constant.
+_CONSTANTS = {
+    r"\bmm\b|precip|rain|lwe_|evapo|runoff|snowfall|water equivalent": "1000 kg m-3",
+    r"geopotential|\bgpm\b": "9.80665 m s-2",
+}
+# All of these mean about 35 in the ocean, though to UDUNITS they differ by up to twelve powers of ten.
+_SALINITY_UNITS = ("1", "1e-3", "0.001", "ppt", "g/kg", "g kg-1", "g kg**-1", "g kg^-1", "1.e-3", "1e-03")
 # These describe values in the old units.
 _STALE = ("valid_range", "valid_min", "valid_max", "actual_range")
 
@@ -48,12 +58,18 @@ def parse_units(units: str) -> Any:
     return None if unit.is_unknown() or unit.is_no_unit() else unit
 
 
-def _scale_and_offset(old: str, new: str, is_water: bool) -> tuple[float, float] | None:
+def _scale_and_offset(old: str, new: str, clues: str) -> tuple[float, float] | None:
+    if re.search(r"salin|\bpsu\b", clues) and all(
+        spelled_for_cf(u).lower() in _SALINITY_UNITS for u in (old, new)
+    ):
+        return 1.0, 0.0
     source, target = parse_units(old), parse_units(new)
     if source is None or target is None:
         return None
-    density = parse_units("1000 kg m-3")
-    for unit in (source, source / density, source * density) if is_water else (source,):
+    constants = [
+        parse_units(constant) for pattern, constant in _CONSTANTS.items() if re.search(pattern, clues)
+    ]
+    for unit in (source, *(source / each for each in constants), *(source * each for each in constants)):
         # UDUNITS also "converts" a unit to its reciprocal.
         if unit.is_convertible(target) and (unit / target).is_dimensionless():
             offset = float(unit.convert(0.0, target))
@@ -61,21 +77,30 @@ def _scale_and_offset(old: str, new: str, is_water: bool) -> tuple[float, float]
     return None
 
 
-def convert(variable: xr.Variable, like: xr.Variable, what: str, *, difference: bool = False) -> xr.Variable:
-    """A variable in the units of another. A difference, such as an error, is only scaled."""
+def convert(
+    variable: xr.Variable,
+    like: xr.Variable,
+    names: tuple[Hashable, Hashable],
+    what: str,
+    *,
+    difference: bool = False,
+) -> xr.Variable:
+    """A variable in the units of another. A difference, such as an error or an anomaly, is only scaled."""
     old, new = units_of(variable), units_of(like)
     if new is None or old == new:
         return variable
     converted = variable.copy(deep=False)
     if old is not None and spelled_for_cf(old) != spelled_for_cf(new):
-        clues = f"{old} {new} {variable.attrs.get('standard_name')} {like.attrs.get('standard_name')}"
-        found = _scale_and_offset(old, new, bool(_WATER.search(clues)))
+        both = list(zip(names, (variable, like), strict=True))
+        clues = [f"{n} {parameter(n, v)} {v.attrs.get('long_name')} {units_of(v)}" for n, v in both]
+        found = _scale_and_offset(old, new, " ".join(clues).lower())
         if found is None:
             raise InputError(
                 f"{what} is in {old!r}, which cannot be converted to {new!r}; "
                 "correct the 'units' attribute, or choose another variable"
             )
         scale, offset = found
+        difference = difference or any(is_anomaly(*each) for each in both)
         converted = variable * scale + (0.0 if difference else offset)
     converted.attrs = {k: v for k, v in variable.attrs.items() if k not in _STALE} | {"units": new}
     return converted

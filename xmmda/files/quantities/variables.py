@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
-import numpy as np
 import xarray as xr
 
-from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
-from xmmda.files.quantities.standard_names import CANONICAL_UNITS
+from xmmda.exceptions import InputError, OptionError, listed
+from xmmda.files.decisions import decide
+from xmmda.files.quantities.identity import Quantity, complain
+from xmmda.files.quantities.periods import PERIOD
 from xmmda.files.quantities.units import convert, units_of
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS
 
@@ -23,30 +23,28 @@ def as_list(names: Names) -> list[str]:
 
 
 def pair_names(
-    own: Mapping[Hashable, xr.Variable], known: Mapping[Hashable, xr.Variable], owner: str
+    own: Mapping[Hashable, Quantity], known: Mapping[Hashable, Quantity]
 ) -> dict[Hashable, Hashable]:
-    """The known name for each variable that has one: the same, by standard name, or as the only one."""
+    """The known name for each variable that has one: the same, the one like it, or else the only one."""
     pairs = {name: name for name in own if name in known}
-    for name in [name for name in own if name not in pairs]:
-        meaning = own[name].attrs.get("standard_name")
-        rivals, matches = (
-            [n for n, v in group.items() if n not in taken and v.attrs.get("standard_name") == meaning]
-            for group, taken in ((own, set(pairs)), (known, set(pairs.values())))
-        )
-        if meaning and len(rivals) == len(matches) == 1:
-            pairs[name] = matches[0]
+    alike = [
+        (name, match)
+        for name, ours in own.items()
+        for match, theirs in known.items()
+        if name not in pairs
+        and match not in pairs
+        and ours.parameter
+        and ours.parameter == theirs.parameter
+        and all(not difference.is_proved for difference in ours.differences(theirs))
+    ]
+    # What agrees in everything goes before what only may be the same.
+    for candidates in ([pair for pair in alike if not any(own[pair[0]].differences(known[pair[1]]))], alike):
+        free = [
+            (name, match) for name, match in candidates if name not in pairs and match not in pairs.values()
+        ]
+        pairs |= {name: match for name, match in free if sum(name == n or match == m for n, m in free) == 1}
     if not pairs and len(own) == len(known) == 1:
-        (name,), (match,) = own, known
-        pairs[name] = match
-        meanings = [own[name].attrs.get("standard_name"), known[match].attrs.get("standard_name")]
-        # A misspelt standard name is no evidence that they differ.
-        if all(meaning in CANONICAL_UNITS for meaning in meanings):
-            warnings.warn(
-                f"{str(name)!r} ({meanings[0]}) of {owner} is taken to be {str(match)!r} ({meanings[1]}), "
-                "as each is the only variable; give them one name if that is right",
-                XmmdaWarning,
-                stacklevel=2,
-            )
+        return dict(zip(own, known, strict=True))
     return pairs
 
 
@@ -57,10 +55,12 @@ def fields(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 def keep_variables(data: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
     """Some of the fields, with their bounds but without the dimensions that only the others have."""
-    unused = {dim for v in fields(data).values() for dim in v.dims}
+    others = [name for name in data.data_vars if name not in names]
+    unused = {dim for name in others for dim in data.variables[name].dims}
     unused -= {dim for name in names for dim in data.variables[name].dims}
-    kept = data.drop_vars([name for name in data.data_vars if name not in names]).drop_dims(unused)
-    return kept.drop_vars(names).assign({name: kept.variables[name] for name in names})
+    periods = [{data.variables[name].attrs.get(PERIOD) for name in group} for group in (others, names)]
+    kept = data.drop_dims(unused).drop_vars([*data.data_vars, *periods[0] - periods[1]], errors="ignore")
+    return kept.assign({name: data.variables[name] for name in names})
 
 
 def choose(models: dict[str, xr.Dataset], variable: VariableChoice) -> dict[str, xr.Dataset]:
@@ -77,7 +77,10 @@ def choose(models: dict[str, xr.Dataset], variable: VariableChoice) -> dict[str,
     for model, names in variable.items():
         data = _choose_everywhere({model: models[model]}, as_list(names))[model]
         if len(data.data_vars) == len(common):
-            data = data.rename_vars(dict(zip(as_list(names), common, strict=True)))
+            data = data.rename_vars(dict(zip(as_list(names), common, strict=True))).copy()
+            # The user has said that these are one parameter.
+            for name in (new for old, new in zip(as_list(names), common, strict=True) if old != new):
+                data.variables[name].attrs.pop("standard_name", None)
         chosen[model] = data
     return chosen
 
@@ -97,17 +100,34 @@ def _choose_everywhere(models: dict[str, xr.Dataset], names: list[str]) -> dict[
 
 
 def harmonise_names(models: dict[str, xr.Dataset], preferred: Sequence[str] = ()) -> dict[str, xr.Dataset]:
-    """Give each variable the name that it has in the first model with it, or else the preferred one."""
-    known: dict[Hashable, xr.Variable] = {}
-    for data in models.values():
-        known = {name: v for name, v in fields(data).items() if name in preferred} | known
+    """Give each variable the name that it has in the first model with it, or else the preferred one.
+
+    Fields that would share a name and are not the same thing are refused.
+    """
+    if len(models) == 1:
+        return models
+    quantities = {model: Quantity.of(data) for model, data in models.items()}
+    known: dict[Hashable, list[tuple[str, Quantity]]] = {}
+    for model, own in quantities.items():
+        known = {name: [(model, own[name])] for name in own if name in preferred} | known
     renamed = {}
-    for model, data in models.items():
-        pairs = pair_names(fields(data), known, f"the model {model!r}")
+    for model, own in quantities.items():
+        pairs = pair_names(own, {name: earlier[0][1] for name, earlier in known.items()})
         changes = {old: new for old, new in pairs.items() if old != new}
-        renamed[model] = data.rename_vars(changes) if changes else data
-        if not preferred:
-            known = fields(renamed[model]) | known
+        # Variables of a preferred name are compared once the others have been dropped.
+        for old, new in (changes if preferred else pairs).items():
+            for other, theirs in known[new]:
+                for difference in own[old].differences(theirs):
+                    complain(
+                        difference,
+                        f"{str(old)!r} of the model {model!r}",
+                        f"{str(theirs.name)!r} of {other!r}",
+                    )
+        for old, new in changes.items():
+            decide("paired", f"{old} of {model} is {new}")
+        renamed[model] = models[model].rename_vars(changes) if changes else models[model]
+        for name in () if preferred else own:
+            known.setdefault(pairs.get(name, name), []).append((model, own[name]))
     return renamed
 
 
@@ -119,44 +139,13 @@ def harmonise_units(models: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return {
         model: data.assign(
             {
-                name: convert(variable, stated[name], f"{str(name)!r} of the model {model!r}")
+                name: convert(variable, stated[name], (name, name), f"{str(name)!r} of the model {model!r}")
                 for name, variable in fields(data).items()
                 if name in stated and units_of(variable) != units_of(stated[name])
             }
         )
         for model, data in models.items()
     }
-
-
-def _level_and_spread(variable: xr.Variable) -> tuple[float, float] | None:
-    values = variable.values
-    sample = values.flat[:: max(1, values.size // 5000) | 1]
-    sample = sample[np.isfinite(sample)]
-    if sample.size < 2:
-        return None
-    low, middle, high = np.percentile(sample, [5, 50, 95])
-    return float(middle), float(high - low)
-
-
-def warn_of_offsets(models: dict[str, xr.Dataset]) -> None:
-    """Warn where models are so far apart that their units are probably wrong. Dask data are left alone."""
-    first: dict[Hashable, tuple[str, float, float]] = {}
-    for model, data in models.items():
-        for name, variable in fields(data).items():
-            found = None if variable.chunks is not None else _level_and_spread(variable)
-            if found is None:
-                continue
-            other, level, spread = first.setdefault(name, (model, *found))
-            scale = max(spread, found[1])
-            if scale > 0 and abs(found[0] - level) > max(
-                8 * scale, 0.5 * abs(level), 0.5 * abs(found[0]), 50
-            ):
-                warnings.warn(
-                    f"{str(name)!r} is about {found[0]:.4g} in the model {model!r} but {level:.4g} in "
-                    f"{other!r}; check their 'units' attributes",
-                    XmmdaWarning,
-                    stacklevel=3,
-                )
 
 
 def demote_shared_variables(data: xr.Dataset) -> xr.Dataset:

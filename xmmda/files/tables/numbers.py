@@ -15,22 +15,28 @@ from xmmda.exceptions import InputError
 MISSING = frozenset(
     (
         "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "missing",
-        "m",
-        "-",
-        "--",
-        "–",
-        "—",
-        "?",
-        ".",
-        "#n/a",
+        *[
+            "na",
+            "n/a",
+            "n.a.",
+            "nan",
+            "nat",
+            "null",
+            "none",
+            "missing",
+            "m",
+            "mm",
+            "-",
+            "--",
+            "---",
+            "–",
+            "—",
+            "?",
+            ".",
+            "#n/a",
+            "***",
+            "///",
+        ],
     )
 )
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -53,6 +59,8 @@ class Column:
     cells: list[str]
     lines: list[int]
     units: str | None = None
+    heading: str = ""  # as the file has it, where ``name`` is its role or the user's name for it
+    is_given: bool = False  # and not read from the table's rows
 
     def complaint(self, cell: str, problem: str) -> InputError:
         """An error that points at the first place where a cell occurs."""
@@ -129,8 +137,6 @@ def read_numbers(column: Column, decimal: str, *, angles: bool = False) -> NDArr
                 np.nan if cell.lower() in MISSING else (_angle if angles else _number)(cell, decimal)
             )
         except ValueError:
-            problem = (
-                f"is not a number with the decimal mark {decimal!r}; correct it, or leave the cell empty"
-            )
+            problem = f"is not a number with the decimal mark {decimal!r}; correct it, or name it in missing="
             raise column.complaint(cell, problem) from None
     return np.array([values[cell] for cell in column.cells], dtype=np.float64)

@@ -1,11 +1,16 @@
-"""CF's ragged station files, unpacked to one row for each observation."""
+"""Station series and profiles in NetCDF, unpacked to one row for each observation."""
 
 from __future__ import annotations
+
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
-from xmmda.exceptions import InputError
+from xmmda.exceptions import InputError, listed
+from xmmda.files.decisions import decide
+from xmmda.files.quantities.units import units_of
+from xmmda.grids.axes import is_vertical, latitude_longitude
 
 ROWS = "observation"
 
@@ -15,29 +20,83 @@ def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
     # Counts go last: a station's index is stored for each profile, whose count reaches the rows.
     for key in ("instance_dimension", "sample_dimension"):
         for name in [name for name, variable in data.variables.items() if key in variable.attrs]:
-            link = data.variables[name]
-            numbers = np.nan_to_num(link.values).astype(np.intp)
+            link, other = data.variables[name], data.variables[name].attrs[key]
+            problem = InputError(f"{str(name)!r} does not fit the dimension {other!r}; write the file again")
+            if link.ndim != 1 or link.dtype.kind not in "iuf" or other not in data.dims:
+                raise problem
+            numbers = np.nan_to_num(link.values, nan=-1)
+            # Room that is kept for later reports has no index, or lies beyond the counts.
             if key == "instance_dimension":
-                owners, rows, index = link.attrs[key], link.dims[0], numbers
+                owners, rows, used = other, link.dims[0], np.flatnonzero(numbers >= 0)
+                index = numbers[used].astype(np.intp)
+            elif (counts := numbers.clip(0)).sum() <= data.sizes[other]:
+                owners, rows, used = link.dims[0], other, np.arange(int(counts.sum()))
+                index = np.repeat(np.arange(counts.size), counts.astype(np.intp))
             else:
-                owners, rows = link.dims[0], link.attrs[key]
-                index = np.repeat(np.arange(numbers.size), numbers)
-            if index.size != data.sizes.get(rows) or index.max(initial=0) >= data.sizes.get(owners, 0):
-                raise InputError(f"{str(name)!r} does not fit the dimension {rows!r}; write the file again")
+                raise problem
+            if index.max(initial=0) >= data.sizes[owners]:
+                raise problem
+            if used.size < data.sizes[rows]:
+                decide("missing", f"{data.sizes[rows] - used.size} unused row(s) along {rows} are left out")
+                data = data.isel({rows: used})
             data = data.drop_vars([name])
             data = data.set_coords([n for n in data.data_vars if data.variables[n].dims == (owners,)])
             data = data.isel({owners: xr.Variable(rows, index)})
     return data
 
 
+def _profile_dims(data: xr.Dataset, dims: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+    """The dimensions of profiles that each have a time, a place and levels of their own."""
+    horizontal = latitude_longitude(data)
+    if len(dims) == 1 and horizontal and horizontal[0].dims == dims:
+        for coordinate in data.coords.values():
+            if is_vertical(coordinate) and coordinate.ndim == 2 and coordinate.dims[0] == dims[0]:
+                return tuple(coordinate.dims)
+    return ()
+
+
 def as_rows(data: xr.Dataset) -> xr.Dataset:
     """Observations that each have a time of their own, along the one dimension ``observation``."""
     dims = data["time"].dims if "time" in data.coords else ()
+    if profiles := _profile_dims(data, dims):
+        dims = profiles
+        data = data.drop_dims([dim for dim in data.dims if dim not in dims])
+        data = data.set_coords([name for name, field in data.items() if field.ndim < 2])
     if dims in ((), ("time",), (ROWS,)) or any(set(v.dims) != set(dims) for v in data.data_vars.values()):
         return data
     data = data.rename_vars({ROWS: "observed"}) if ROWS in data.variables else data
     if len(dims) == 1:
         return data.drop_indexes(list(data.xindexes)).rename_dims({dims[0]: ROWS})
     rows = data.stack({ROWS: dims}, create_index=False)
-    # Short series are padded with places that have no time.
-    return rows.isel({ROWS: rows["time"].notnull().values})
+    # Short series are padded with places that have no time, and short profiles with some that have no level.
+    levels = [c.notnull() for c in rows.coords.values() if profiles and is_vertical(c)][:1]
+    return rows.isel({ROWS: np.all([rows["time"].notnull(), *levels], axis=0)})
+
+
+def _placing(rows: xr.Dataset) -> set[Hashable]:
+    """The coordinates that say when and where an observation is."""
+    vertical = [name for name, coordinate in rows.coords.items() if is_vertical(coordinate)]
+    return {*vertical, *(c.name for c in latitude_longitude(rows) or ()), *{"time"} & set(rows.coords)}
+
+
+def join_rows(tables: dict[str, xr.Dataset]) -> xr.Dataset:
+    """The rows of several files, with NaN for the variables that one lacks, and the labels that all have."""
+    (first_source, first), *others = tables.items()
+    stated: dict[Hashable, tuple[str, str | None]] = {}
+    for source, table in tables.items():
+        for name, variable in table.variables.items():
+            other, units = stated.setdefault(name, (source, units_of(variable)))
+            if units != units_of(variable):
+                raise InputError(
+                    f"{source}: the units of {name!r} are not those in {other}; open each on its own"
+                )
+        if _placing(table) != _placing(first) or set(table.data_vars).isdisjoint(first.data_vars):
+            raise InputError(
+                f"{source}: its columns, {listed(table.variables)}, are not those of {first_source}; "
+                "open each on its own"
+            )
+    if not others:
+        return first
+    partial = stated.keys() - set.intersection(*(set(table.variables) for table in tables.values()))
+    parts = [table.drop_vars([name for name in table.coords if name in partial]) for table in tables.values()]
+    return xr.concat(parts, ROWS, data_vars="all", coords="different", compat="equals", join="outer")

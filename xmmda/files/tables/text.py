@@ -1,18 +1,12 @@
-"""The bytes of a table as rows of cells, however it was saved."""
+"""The bytes of a table as text, however it was saved."""
 
 from __future__ import annotations
 
 import codecs
-import csv
-import io
-import re
 import warnings
-from collections import Counter
 from pathlib import Path
 
-from xmmda.exceptions import FileError, InputError, OptionError, XmmdaWarning
-
-Row = tuple[int, list[str]]  # the line's number and its cells
+from xmmda.exceptions import FileError, OptionError, XmmdaWarning
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,7 +16,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-_SAMPLE_LINES = 200
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -61,36 +54,3 @@ def read_text(path: Path, encoding: str | None) -> str:
         legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
         text = raw.decode("utf-8", "surrogateescape").translate(legacy)
     return text.translate(_INVISIBLE)
-
-
-def _split(text: str, delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        text = text.replace("\t", " ")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _agreement(sample: str, delimiter: str) -> int:
-    """How many lines a delimiter cuts into the same number of cells."""
-    widths = Counter(len(cells) for _, cells in _split(sample, delimiter) if len(cells) > 1)
-    return max(widths.values(), default=0)
-
-
-def split_rows(text: str) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the delimiter."""
-    declared = re.match(r'"?sep=(.)"?[^\S\n]*[\r\n]', text, re.IGNORECASE)
-    try:
-        if declared:
-            return _split(text, declared[1])[1:], declared[1]
-        sample = "\n".join(text[:100_000].splitlines()[:_SAMPLE_LINES])
-        # The comma goes last among equals, as it may be the decimal mark.
-        scores = {delimiter: _agreement(sample, delimiter) for delimiter in "\t;|,"}
-        delimiter = max(scores, key=scores.__getitem__)
-        if scores[delimiter] < 2 <= _agreement(sample, " "):
-            delimiter = " "
-        return _split(text, delimiter), delimiter
-    except csv.Error as error:
-        raise InputError(
-            f"cannot be split into cells ({error}); look for a quote that is not closed"
-        ) from error

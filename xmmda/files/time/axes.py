@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda.exceptions import InputError
+from xmmda.files.time.archives import rewrite_archive_times
 from xmmda.files.time.calendars import add_seconds, as_seconds, calendar_of
 from xmmda.files.time.decoding import decode_length
 from xmmda.files.time.matching import START, valid_times
@@ -93,6 +94,7 @@ def _as_hindcast(data: xr.Dataset, start: Hashable, lead: Hashable, valid: Hasha
 
 def name_time_axes(data: xr.Dataset) -> xr.Dataset:
     """Give the times their canonical names, without touching the fields."""
+    data = rewrite_archive_times(data)
     start = next(iter(_named(data, START, _START_NAMES)), None)
     lead, valid = _find_lead(data), _find_valid(data, start)
     if start is None and lead in data.dims and valid is not None and lead not in data.variables[valid].dims:

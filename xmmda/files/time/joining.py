@@ -9,8 +9,17 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xmmda.exceptions import InputError, listed
+from xmmda.files.decisions import decide
 from xmmda.files.time.axes import has_one_series, index_by_valid_time
-from xmmda.files.time.calendars import as_seconds, calendar_of, in_calendar_of, show_range
+from xmmda.files.time.calendars import (
+    DAY,
+    add_seconds,
+    as_seconds,
+    as_timedelta,
+    calendar_of,
+    in_calendar_of,
+    show_range,
+)
 from xmmda.files.time.decoding import IN_MONTHS
 from xmmda.files.time.matching import START, find_times
 from xmmda.grids.axes import FORECAST_DIMS
@@ -30,6 +39,39 @@ def _same_kind_of_axes(models: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         model: index_by_valid_time(models[model]).drop_vars("lead").rename_vars(init=START)
         for model in hindcasts
     }
+
+
+def _delay(starts: NDArray[Any], reference: NDArray[Any]) -> float:
+    """The least time by which one model's starts follow another's."""
+    gaps = np.subtract.outer(starts, reference)
+    return float(gaps[gaps >= 0].min(initial=np.inf))
+
+
+def _from_common_starts(models: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Count the leads of models that start some hours apart from the earliest, so that valid times meet."""
+    if not all("init" in data.coords and "lead" in data.coords for data in models.values()):
+        return models
+    calendars = {calendar_of(data["init"].values) for data in models.values()}
+    in_months = any(IN_MONTHS.items() <= data["lead"].attrs.items() for data in models.values())
+    if len(calendars) > 1 or None in calendars or in_months:
+        return models
+    starts = {model: np.ravel(as_seconds(data["init"].values)) for model, data in models.items()}
+    choices = [
+        {model: _delay(own, reference) for model, own in starts.items()} for reference in starts.values()
+    ]
+    delays = min(choices, key=lambda choice: max(choice.values()))
+    # Series of starts that are a day or more apart are different forecasts, not late ones.
+    if max(delays.values()) >= (DAY if any(own.size > 1 for own in starts.values()) else np.inf):
+        return models
+    moved = dict(models)
+    for model, delay in ((model, delay) for model, delay in delays.items() if delay):
+        decide("dates", f"{model} starts {delay / 3600:g} h after the earliest model, from which leads count")
+        init, lead = (models[model].variables[name] for name in ("init", "lead"))
+        moved[model] = models[model].assign_coords(
+            init=(init.dims, add_seconds(init.values, -delay), init.attrs),
+            lead=(lead.dims, lead.values + as_timedelta(delay), lead.attrs),
+        )
+    return moved
 
 
 def _union(axes: dict[str, NDArray[Any]], dim: str) -> tuple[NDArray[Any], dict[str, NDArray[Any]]]:
@@ -83,7 +125,7 @@ def _join_axis(models: dict[str, xr.Dataset], dim: str) -> dict[str, xr.Dataset]
         if np.unique(as_seconds(spelled[model])).size < spelled[model].size:
             raise InputError(f"the model {model!r} has the same {dim!r} twice; use drop_duplicates({dim!r})")
         if calendar_of(axes[model]) != calendar_of(union) or spelled[model].size < union.size:
-            data, attrs = _without_bounds(data, dim), {k: v for k, v in attrs.items() if k != "bounds"}
+            data, attrs = without_bounds(data, dim), {k: v for k, v in attrs.items() if k != "bounds"}
         if START in data.coords and calendar_of(union) is not None:
             start = data.variables[START]
             data = data.assign_coords({START: start.copy(data=in_calendar_of(start.values, union))})
@@ -95,8 +137,9 @@ def _join_axis(models: dict[str, xr.Dataset], dim: str) -> dict[str, xr.Dataset]
     return {model: data.assign_coords({dim: axis}) for model, data in joined.items()}
 
 
-def _without_bounds(data: xr.Dataset, dim: str) -> xr.Dataset:
-    bounds = data.variables[dim].attrs.get("bounds")
+def without_bounds(data: xr.Dataset, dim: str) -> xr.Dataset:
+    """The data without the bounds of a coordinate, if they have either."""
+    bounds = data.variables[dim].attrs.get("bounds") if dim in data.coords else None
     return data.drop_vars([bounds]) if bounds in data.coords else data
 
 
@@ -116,7 +159,7 @@ def _broadcast(variables: list[xr.Variable]) -> list[xr.Variable]:
 
 def join_times(models: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Give every model the same forecast axes and the same starts."""
-    models = _same_kind_of_axes(models)
+    models = _from_common_starts(_same_kind_of_axes(models))
     for dim in FORECAST_DIMS:
         models = _join_axis(models, dim)
     starts = [

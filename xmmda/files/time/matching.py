@@ -158,8 +158,10 @@ def match_times(valid: ArrayLike, observed: ArrayLike) -> NDArray[np.intp]:
     valid, observed = as_times(valid), as_times(observed).ravel()
     index = find_times(valid, observed, ("the forecasts", "the observations"))
     if not np.any(index >= 0):
+        is_near = calendar_of(valid) and np.any(_nearest(as_seconds(valid), as_seconds(observed), 1800) >= 0)
+        near = ", or round theirs to the hour, as with preprocess=" if is_near else ""
         raise InputError(
             f"the forecasts ({show_range(valid)}) and the observations ({show_range(observed)}) have no "
-            "time in common; give observations at the forecasts' valid times"
+            f"time in common; give observations at the forecasts' valid times{near}"
         )
     return index

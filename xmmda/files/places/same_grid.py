@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, latitude_longitude, same_values
+from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, are_opposed, latitude_longitude, same_values
+from xmmda.grids.projections import same_projection
 
 
 def _state(data: xr.Dataset, name: Hashable | None = None) -> set[Hashable]:
@@ -30,6 +31,8 @@ def _with_horizontal_names(data: xr.Dataset, reference: xr.Dataset) -> xr.Datase
     own, wanted = latitude_longitude(data), latitude_longitude(reference)
     if own is None or wanted is None:
         return data
+    if (own[0].dims == own[1].dims) != (wanted[0].dims == wanted[1].dims):
+        return None
     names: dict[Hashable, Hashable] = {}
     for mine, theirs in zip(own, wanted, strict=True):
         if mine.ndim != theirs.ndim:
@@ -43,20 +46,25 @@ def _with_horizontal_names(data: xr.Dataset, reference: xr.Dataset) -> xr.Datase
     return data.rename(names) if names else data
 
 
-def on_grid_of(data: xr.Dataset, reference: xr.Dataset) -> xr.Dataset | None:
+def on_grid_of(
+    data: xr.Dataset, reference: xr.Dataset, apart_from: Collection[Hashable] = ()
+) -> xr.Dataset | None:
     """The data with the reference's names, order and coordinates; None if the grids truly differ."""
     renamed = _with_horizontal_names(data, reference)
-    if renamed is None:
+    if renamed is None or not same_projection(data, reference):
         return None
     data, horizontal = renamed, latitude_longitude(reference) or ()
     longitude = horizontal[1].name if horizontal else None
-    if any(_state(data, n) != _state(reference, n) for n in data.data_vars if n in reference.data_vars):
+    common = [name for name in data.data_vars if name in reference.data_vars]
+    if any((_state(data, name) ^ _state(reference, name)).difference(apart_from) for name in common):
         return None
-    shared = _state(data) & _state(reference)
+    shared = (_state(data) & _state(reference)).difference(apart_from)
     for dim in shared:
         if data.sizes[dim] != reference.sizes[dim]:
             return None
         if dim in data.coords and dim in reference.coords:
+            if are_opposed(data[dim], reference[dim]):
+                return None
             own, wanted = data.variables[dim].values, reference.variables[dim].values
             if not same_values(own, wanted, 360 * (dim == longitude)):
                 order = _reordering(own, wanted, longitude=dim == longitude)

@@ -1,0 +1,1 @@
+"""What NetCDF and Zarr files need beyond what xarray does for them."""

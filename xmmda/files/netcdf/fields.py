@@ -1,0 +1,84 @@
+"""A file's variables as they are read: NaN for what is not valid, and the file's name in any error."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.core import indexing
+
+from xmmda.exceptions import XmmdaWarning
+from xmmda.files.decisions import decide
+from xmmda.files.dialects import describes_fields
+from xmmda.files.formats import reporting_damage
+from xmmda.files.netcdf.validity import unwritten, valid_range
+
+Interval = tuple[float, float] | None
+
+
+def _within(values: NDArray[Any], interval: tuple[float, float]) -> NDArray[np.bool_]:
+    return (values >= np.float64(interval[0])) & (values <= np.float64(interval[1]))
+
+
+class _Field(xr.backends.BackendArray):
+    """A variable that is still on disk."""
+
+    def __init__(
+        self, path: Path, name: Hashable, variable: xr.Variable, valid: Interval, fill: Interval
+    ) -> None:
+        self.paths, self._name, self._variable = [path], name, variable
+        self._valid, self._fill = valid, fill
+        self.shape = variable.shape
+        self.dtype = np.result_type(variable.dtype, np.float32) if valid or fill else variable.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        with reporting_damage(self.paths[0]):
+            values = self._variable[key].values.astype(self.dtype, copy=False)
+        if self._fill and (marked := _within(values, self._fill)).any():
+            values = np.where(marked, np.nan, values)
+        if self._valid:
+            valid = _within(values, self._valid)
+            if not valid.any() and np.unique(values[np.isfinite(values)]).size > 2:
+                warnings.warn(
+                    f"{self.paths[0]}: all that was read of {str(self._name)!r} is outside its valid range, "
+                    "and so is missing; correct the range if the units were changed",
+                    XmmdaWarning,
+                    stacklevel=1,
+                )
+            values = np.where(valid, values, np.nan)
+        return values
+
+
+def checked(data: xr.Dataset, path: Path, *, is_ours: bool) -> xr.Dataset:
+    """The data with their coordinates in memory. What xmmda wrote has no values to leave out."""
+    changed = {}
+    for name, variable in data.variables.items():
+        # A grid mapping has attributes, and no value.
+        if variable.dtype.kind not in "iuf" or "grid_mapping_name" in variable.attrs:
+            continue
+        is_field = name in data.data_vars and not describes_fields(name, variable)
+        # The range of a coordinate is often that of another grid, or of the other way to write longitudes.
+        valid = valid_range(variable) if is_field and not is_ours else None
+        fill = None if is_ours else unwritten(variable)
+        if valid:
+            decide("missing", f"{name} outside {valid[0]:.6g} to {valid[1]:.6g}, its valid range")
+        # Counts and labels stay integers unless some are unwritten.
+        if name in data.coords or (variable.ndim < 2 and not valid and variable.dtype.kind != "f"):
+            if not (fill and _within(variable.values, fill).any()):
+                continue
+            decide("missing", f"{name} where it was never written")
+        lazy = indexing.LazilyIndexedArray(_Field(path, name, variable.to_base_variable(), valid, fill))
+        changed[name] = xr.Variable(variable.dims, lazy, variable.attrs, variable.encoding)
+    coords = {name: changed.pop(name) for name in list(changed) if name in data.coords}
+    data = data.assign_coords(coords).assign(changed)
+    for coordinate in data.coords.variables.values():
+        coordinate.load()
+    return data

@@ -1,0 +1,157 @@
+"""What observations say of themselves: their errors, their quality flags and their adjusted values."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmmda.exceptions import InputError, XmmdaWarning
+from xmmda.files.decisions import decide
+from xmmda.files.labels import as_text
+from xmmda.files.quantities.parameters import standard_name
+
+ERROR = "standard_error"
+
+_ERROR_ENDINGS = ("_error", "_err", "_uncertainty", f"_{ERROR}")
+_FLAG_ENDINGS = ("_qc", "_qc_flag", "_flag", "_flags", "_quality", "_quality_flag", "_qc_agg")
+# These judge the report as a whole.
+_REPORT_FLAGS = ("position_qc", "juld_qc", "time_qc", "pres_qc", "depth_qc", "quality_level")
+_BAD = re.compile(
+    r"no_data|(?!not?_).*(bad|fail|suspect|missing|invalid|reject|wors|poor|questionable|doubtful|erroneous"
+    r"|wrong|out_?(side|of)_?(valid_)?range)",
+    re.IGNORECASE,
+)
+# Probably bad, bad and missing on the scale that Argo, OceanSITES and QARTOD share.
+_BAD_ON_IOC_SCALE = (3, 4, 9)
+_ADJUSTED = "_ADJUSTED"
+
+
+def _companions(obs: xr.Dataset, name: Hashable, endings: tuple[str, ...]) -> list[Hashable]:
+    """The variables that a field names as its ancillaries, then those that are named after it."""
+    listed = str(obs.variables[name].attrs.get("ancillary_variables", "")).split()
+    named = [f"{name}{ending}".lower() for ending in endings]
+    found = [
+        *filter(obs.variables.__contains__, listed),
+        *(n for n in obs.variables if str(n).lower() in named),
+    ]
+    return [other for other in dict.fromkeys(found) if other != name]
+
+
+def _is_error(variable: xr.Variable) -> bool:
+    return str(variable.attrs.get("standard_name")).endswith(f" {ERROR}")
+
+
+def _is_flag(name: Hashable, variable: xr.Variable) -> bool:
+    described = "flag_meanings" in variable.attrs or str(variable.attrs.get("standard_name")).endswith(
+        "_flag"
+    )
+    return described or str(name).lower().endswith(_FLAG_ENDINGS)
+
+
+def error_name(obs: xr.Dataset, name: Hashable) -> Hashable | None:
+    """The variable that holds a field's errors."""
+    others = [n for n in _companions(obs, name, _ERROR_ENDINGS) if not _is_flag(n, obs.variables[n])]
+    marked = [other for other in others if _is_error(obs.variables[other])]
+    named = [other for other in others if str(other).lower().endswith(("error", "err", "uncertainty"))]
+    wanted = f"{standard_name(obs.variables[name])} {ERROR}"
+    by_meaning = [n for n, v in obs.variables.items() if v.attrs.get("standard_name") == wanted]
+    return next(iter(marked + named + [ERROR] * (ERROR in obs.coords) + by_meaning), None)
+
+
+def ancillaries(obs: xr.Dataset, name: Hashable) -> list[Hashable]:
+    """A field's errors and flags."""
+    of_reports = [n for n in obs.variables if str(n).lower() in _REPORT_FLAGS and n != name]
+    return _companions(obs, name, _ERROR_ENDINGS + _FLAG_ENDINGS) + of_reports
+
+
+def observed_variables(obs: xr.Dataset) -> list[Hashable]:
+    """The observed fields, without their errors and flags."""
+    ancillary = {other for name in obs.variables for other in ancillaries(obs, name)}
+    return [name for name in obs.data_vars if name not in ancillary and not _is_error(obs.variables[name])]
+
+
+def standard_error(obs: xr.Dataset, name: Hashable) -> xr.DataArray | None:
+    """The standard deviation of a variable's error, from its attribute or else its ancillary variable."""
+    stated = obs.variables[name].attrs.get(ERROR)
+    if stated is None:
+        ancillary = error_name(obs, name)
+        return None if ancillary is None else obs[ancillary]
+    try:
+        return xr.DataArray(float(np.asarray(stated).item()))
+    except (TypeError, ValueError):
+        raise InputError(f"the {ERROR!r} of {str(name)!r} is {stated!r}; give one number") from None
+
+
+def _codes(attribute: Any) -> list[Any]:
+    """Flags' values, which some write as one text."""
+    if not isinstance(attribute, str):
+        return list(np.ravel(attribute))
+    return [
+        int(word.rstrip("b")) if re.fullmatch(r"\d+b?", word) else word
+        for word in re.findall(r"\w+", attribute)
+    ]
+
+
+def _flagged(name: Hashable, flag: xr.Variable) -> xr.Variable | None:
+    """Where a flag says that the value is bad; None if what it says is unknown."""
+    meanings = str(flag.attrs.get("flag_meanings", "")).split()
+    values, masks = (_codes(flag.attrs.get(key, ())) for key in ("flag_values", "flag_masks"))
+    bad = [i for i, meaning in enumerate(meanings) if _BAD.match(meaning)]
+    if meanings and len(masks) == len(meanings) and flag.dtype.kind in "iuf":
+        bits, wanted = flag.fillna(0).astype(np.int64), values if len(values) == len(masks) else masks
+        raised = (((bits & int(masks[i])) == wanted[i]).data for i in bad)
+        return flag.copy(data=sum(raised, 0 * bits.data) > 0)
+    if meanings and len(values) == len(meanings):
+        codes = [values[i] for i in bad]
+    elif str(name).lower().endswith(("_qc", "_qc_agg")) and flag.dtype.kind != "b":
+        codes = list(_BAD_ON_IOC_SCALE)
+    else:
+        return None
+    if flag.dtype.kind in "iuf":
+        return flag.copy(data=np.isin(flag.data, [code for code in codes if not isinstance(code, str)]))
+    return xr.Variable(flag.dims, np.isin(as_text(flag).values, [str(code) for code in codes]))
+
+
+def without_flagged(obs: xr.Dataset) -> xr.Dataset:
+    """The observations with NaN where a quality flag calls them bad, suspect or missing."""
+    changed = {}
+    for name in observed_variables(obs):
+        field = obs.variables[name]
+        for other in (other for other in ancillaries(obs, name) if _is_flag(other, obs.variables[other])):
+            flag = obs.variables[other]
+            if not set(flag.dims) <= set(field.dims):
+                continue
+            if (bad := _flagged(other, flag)) is not None:
+                decide("missing", f"{name} where {other} calls it bad, suspect or missing")
+                changed[name] = field = field.copy(data=field.where(~bad).data)
+            elif flag.chunks is None and np.unique(as_text(flag).values).size > 1:
+                warnings.warn(
+                    f"{str(other)!r} has no 'flag_meanings', so {str(name)!r} is used whatever it says; "
+                    "set the values that it rejects to NaN, and drop it",
+                    XmmdaWarning,
+                    stacklevel=2,
+                )
+    return obs.assign(changed) if changed else obs
+
+
+def with_adjusted(obs: xr.Dataset) -> xr.Dataset:
+    """Argo's ``NAME_ADJUSTED``, and its error, in the place of ``NAME`` wherever that has been adjusted."""
+    for name in [name for name in obs.data_vars if f"{name}{_ADJUSTED}" in obs.data_vars]:
+        other = f"{name}{_ADJUSTED}"
+        raw, adjusted, error = obs.variables[name], obs.variables[other], error_name(obs, other)
+        # A value that was adjusted and found bad must not give way to the raw one.
+        mode = as_text(obs.variables.get("DATA_MODE", xr.Variable((), "R")))
+        is_adjusted = adjusted.notnull() | (mode == "A") | (mode == "D")
+        merged = raw.copy(data=adjusted.where(is_adjusted, raw).transpose(*raw.dims).data)
+        if error is not None and obs.variables[error].notnull().any():
+            merged.attrs["ancillary_variables"] = str(error)
+        elif error is not None:
+            obs = obs.drop_vars([error])
+        flags = [n for n in _companions(obs, other, _FLAG_ENDINGS) if n != error]
+        obs = obs.drop_vars([other, *flags]).assign({name: merged})
+    return obs
