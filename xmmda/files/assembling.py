@@ -14,8 +14,9 @@ from xmmda.files.labels import as_text
 from xmmda.files.places.masks import MASK_NAMES, masked
 from xmmda.files.places.same_grid import on_grid_of
 from xmmda.files.places.winds import is_along_grid, is_mislabelled, turned_to_east_and_north
+from xmmda.files.quantities.levels import require_one_level
 from xmmda.files.quantities.offsets import warn_of_offsets
-from xmmda.files.quantities.periods import join_periods
+from xmmda.files.quantities.totals import join_periods
 from xmmda.files.quantities.variables import (
     VariableChoice,
     choose,
@@ -24,7 +25,7 @@ from xmmda.files.quantities.variables import (
     harmonise_units,
 )
 from xmmda.files.stacking import in_order_of, stack_models
-from xmmda.grids.axes import Labelled, is_vertical, latitude_longitude
+from xmmda.grids.axes import Labelled, latitude_longitude
 
 Ensembles = xr.DataArray | xr.Dataset | xr.DataTree
 Kind = TypeVar("Kind", xr.DataArray, xr.Dataset, xr.DataTree)
@@ -71,6 +72,7 @@ def _model_label(data: xr.Dataset) -> xr.Variable | None:
 def split_models(data: xr.Dataset, name: str | None) -> dict[str, xr.Dataset]:
     """The models in a recognised Dataset, each with ``member``. ``name`` is for one that holds only one."""
     data = demote_shared_variables(as_floats(data))
+    require_one_level(data)
     label = _model_label(data)
     if label is not None:
         data = data.drop_vars("model", errors="ignore")
@@ -236,8 +238,7 @@ def standardise(data: Kind) -> Kind:
         return as_tree(assemble(named, None)[0])
     given = as_dataset(data)
     result = _with_true_winds(demote_shared_variables(as_floats(recognise(given))))
-    if any(c.dims == ("model",) and is_vertical(c) for c in result.coords.values()):
-        harmonise_names(split_models(result, None))  # refuses models that lie at different levels
+    require_one_level(result)
     if _model_label(result) is not None:
         result = stack_models(split_models(result, None))
     if "model" not in result.dims and "member" not in result.dims:

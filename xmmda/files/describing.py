@@ -77,14 +77,15 @@ def _contents(data: xr.Dataset, *, observed: bool) -> Iterator[Line]:
 
 
 def _lines(path: PathLike, table_options: dict[str, Any]) -> Iterator[Line]:
-    if file_format(expand(path)[0]) is None:
+    kind = file_format(expand(path)[0])
+    if kind is None:
         yield "table", "observations"
         yield from _contents(open_observations(path, **table_options), observed=True)
         return
     obs = None
-    # A file does not say which it is to be, so it is tried as both.
+    # A file does not say which it is to be, so it is tried as both. GRIB has no errors or flags to show.
     with suppress(InputError):
-        obs = open_observations(path, **table_options)
+        obs = None if kind == "grib" else open_observations(path, **table_options)
     if obs is not None and ROWS in obs.dims:
         yield "rows", "observations"
         yield from _contents(obs, observed=True)

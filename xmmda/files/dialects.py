@@ -12,6 +12,8 @@ from xmmda.files.decisions import decide
 from xmmda.files.labels import as_text, is_text, restore_labels
 from xmmda.files.netcdf.validity import valid_range
 from xmmda.files.places.masks import MASK_NAMES
+from xmmda.files.quantities.periods import keeping_periods
+from xmmda.files.time.archives import restamp_months
 from xmmda.files.time.axes import name_time_axes
 from xmmda.files.time.decoding import decode_times
 from xmmda.grids.axes import HORIZONTAL_NAMES
@@ -124,7 +126,7 @@ def _name_ensemble_axes(data: xr.Dataset) -> xr.Dataset:
 def recognise(data: xr.Dataset) -> xr.Dataset:
     """Give times, models and members their canonical names. The fields' values are not touched."""
     data = _decode_text(_separate_fields(decode_times(restore_labels(data))))
-    data = _fix_grid_in_time(name_time_axes(_name_ensemble_axes(data)))
+    data = _fix_grid_in_time(restamp_months(keeping_periods(_name_ensemble_axes(data), name_time_axes)))
     if (converted := in_degrees(data)) is not data:
         decide("place", "latitude and longitude are converted from radians")
     return _without_undated_records(converted)

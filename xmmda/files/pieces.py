@@ -13,6 +13,7 @@ from xmmda.exceptions import InputError
 from xmmda.files.decisions import decide
 from xmmda.files.labels import natural_order
 from xmmda.files.quantities.levels import level_at
+from xmmda.files.quantities.periods import keeping_periods
 from xmmda.files.time.calendars import as_seconds
 from xmmda.files.time.lagged import are_lagged
 from xmmda.files.time.matching import START
@@ -25,6 +26,13 @@ def labels(data: xr.Dataset, dim: Hashable) -> list[Any]:
         return []
     values = np.ravel(data.variables[dim].values)
     return list((as_seconds(values) if dim in (*FORECAST_DIMS, START) else values).tolist())
+
+
+def _by_start_and_lead(run: xr.Dataset) -> xr.Dataset:
+    lead = (run["time"] - run[START]).variable.to_base_variable()
+    run = run.drop_vars(["lead", "step", "forecast_period"], errors="ignore").assign_coords(lead=lead)
+    run = run.swap_dims(time="lead") if "time" in run.dims else run
+    return run.drop_vars("time").rename_vars({START: "init"})
 
 
 def as_hindcasts(parts: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -41,30 +49,19 @@ def as_hindcasts(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         return parts
     if len({time for _, time, _ in held}) == len({(start, time) for start, time, _ in held}):
         return parts
-    hindcasts = []
-    for part in parts:
-        lead = (part["time"] - part[START]).variable.to_base_variable()
-        part = part.drop_vars(["lead", "step", "forecast_period"], errors="ignore").assign_coords(lead=lead)
-        part = part.swap_dims(time="lead") if "time" in part.dims else part
-        hindcasts.append(part.drop_vars("time").rename_vars({START: "init"}))
-    return hindcasts
+    return [keeping_periods(part, _by_start_and_lead) for part in parts]
 
 
 def level_axes(parts: list[xr.Dataset]) -> list[Hashable]:
     """The vertical coordinates along which some variable is spread over the pieces."""
-    positions: dict[tuple[Hashable, Hashable], set[frozenset[Any]]] = {}
+    positions: dict[tuple[Hashable, Hashable, object], set[frozenset[Any]]] = {}
     for part in parts:
         for axis in (name for name in part.coords if is_vertical(part[name]) and labels(part, name)):
+            # Levels that differ only in their precision are the same.
+            own = frozenset(np.float32(x) if isinstance(x, float) else x for x in labels(part, axis))
             for name in part.data_vars:
-                positions.setdefault((axis, name), set()).add(frozenset(labels(part, axis)))
-    # Levels that overlap but differ are different grids.
-    return list(
-        dict.fromkeys(
-            axis
-            for (axis, _), sets in positions.items()
-            if len(sets) > 1 and sum(map(len, sets)) == len(frozenset().union(*sets))
-        )
-    )
+                positions.setdefault((axis, name, part[axis].attrs.get("units")), set()).add(own)
+    return list(dict.fromkeys(axis for (axis, _, _), sets in positions.items() if len(sets) > 1))
 
 
 def _with_own_levels(parts: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -88,6 +85,7 @@ def _numbered(parts: list[xr.Dataset], axes: Sequence[Hashable]) -> list[xr.Data
     """Pieces with members' labels that tell them apart. Pieces in the same place are so many members."""
     taken: list[dict[tuple[Any, ...], Any]] = []
     members: dict[int, list[tuple[int, Any]]] = {}
+    axes = [axis for axis in axes if len({tuple(labels(part, axis)) for part in parts}) > 1]
     # A control run often has no number, and takes 0 if that is free.
     for i in sorted(
         range(len(parts)), key=lambda i: (not labels(parts[i], "member"), labels(parts[i], START))
@@ -126,7 +124,6 @@ def _numbered(parts: list[xr.Dataset], axes: Sequence[Hashable]) -> list[xr.Data
 
 
 def _concatenated(blocks: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
-    blocks = [block if dim in block.dims else block.expand_dims(dim) for block in blocks]
     # A label that only some files have, such as ERA5's expver, cannot be joined.
     partial = {n for b in blocks for n, c in b.coords.items() if c.dims in ((), (dim,)) and n not in b.dims}
     partial -= set.intersection(*(set(block.coords) for block in blocks))
@@ -161,8 +158,7 @@ def _joined(parts: list[xr.Dataset], axes: Sequence[Hashable]) -> xr.Dataset:
 
     def cut(i: int, block: set[Any]) -> xr.Dataset:
         inside = [j for j, label in enumerate(positions[i]) if label in block]
-        part = parts[i] if dim in parts[i].dims else parts[i].expand_dims(dim)
-        return part if len(inside) == len(positions[i]) else part.isel({dim: inside})
+        return parts[i] if len(inside) == len(positions[i]) else parts[i].isel({dim: inside})
 
     along = _concatenated(
         [_joined([cut(i, block) for i in owners], rest) for owners, block in blocks.items()], dim
@@ -176,4 +172,9 @@ def _joined(parts: list[xr.Dataset], axes: Sequence[Hashable]) -> xr.Dataset:
 def join_pieces(parts: list[xr.Dataset]) -> xr.Dataset:
     """Recognised pieces on one grid. Their order matters only to members that have no labels."""
     axes = [*FORECAST_DIMS, *level_axes(parts)]
+    for dim in reversed(["model", *axes]):
+        if len({label for part in parts for label in labels(part, dim)}) > 1 or any(
+            dim in p.dims for p in parts
+        ):
+            parts = [p.expand_dims(dim) if labels(p, dim) and dim not in p.dims else p for p in parts]
     return _joined(_numbered(parts, ["model", *axes]), ["model", "member", *axes])

@@ -1,4 +1,4 @@
-"""One NetCDF or Zarr file, decoded, or an error that says what is wrong with it."""
+"""One NetCDF, Zarr or GRIB file, decoded, or an error that says what is wrong with it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,9 @@ from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError
 from xmmda.files.dialects import describes_fields
-from xmmda.files.formats import file_format, reporting_damage, require_extra
+from xmmda.files.formats import file_format, is_grib, reporting_damage, require_extra
+from xmmda.files.grib.cubes import as_models
+from xmmda.files.grib.messages import scan
 from xmmda.files.labels import restore_labels
 from xmmda.files.netcdf.classic import require_whole
 from xmmda.files.netcdf.fields import checked
@@ -43,8 +45,6 @@ def _options(path: Path) -> dict[str, Any]:
         raise FileError(
             f"{path}: is not NetCDF, Zarr or GRIB; check the path, and unpack it if it is an archive"
         )
-    if kind == "grib":
-        raise FileError(f"{path}: is GRIB, where NetCDF or Zarr is needed; check the path")
     if kind == "zarr":
         require_extra(path, "zarr", "zarr")
         return options | {"engine": "zarr", "consolidated": False}
@@ -78,6 +78,12 @@ def _decoded(data: xr.Dataset, path: Path) -> xr.Dataset:
 def open_lazily(source: PathLike) -> xr.Dataset:
     """A file with its coordinates in memory and its fields still on disk."""
     path = Path(source).expanduser()
+    if is_grib(path):
+        with naming(path):
+            first, *others = as_models(scan(path), (), observed=False).values()
+        if others:
+            raise FileError(f"{path}: holds several centres' forecasts; open it with open_ensembles")
+        return first
     with _opening(path):
         return _decoded(xr.open_dataset(path, **_options(path)), path)
 

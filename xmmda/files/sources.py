@@ -25,7 +25,7 @@ from xmmda.files.pieces import as_hindcasts, join_pieces, labels, level_axes
 from xmmda.files.places.same_grid import on_grid_of
 from xmmda.files.quantities.variables import harmonise_units
 from xmmda.files.reading import PathLike, naming, open_groups
-from xmmda.files.tables.ragged import ROWS, join_rows
+from xmmda.files.tables.ragged import ROWS, join_rows, stations_as_rows
 from xmmda.files.time.matching import START
 from xmmda.grids.axes import FORECAST_DIMS
 
@@ -156,8 +156,9 @@ class Reader:
         parts = [chunked(part, self.chunks, len(parts) // len(alike)) for part in parts]
         if len(parts) == 1:
             return parts[0]
-        if self.observed and all(ROWS in part.dims for part in parts):
-            return join_rows(dict(zip(sources, parts, strict=True)))
+        rows = stations_as_rows(parts) if self.observed else []
+        if rows and all(ROWS in part.dims for part in rows):
+            return join_rows(dict(zip(sources, rows, strict=True)))
         levels = level_axes(parts)
         for i in range(1, len(parts)):
             moved = on_grid_of(parts[i], parts[0], apart_from=levels)

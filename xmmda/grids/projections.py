@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -64,12 +65,18 @@ def _axes(data: Labelled) -> list[xr.DataArray]:
 
 
 def _crs(attrs: dict[Hashable, Any]) -> Any:
+    return _read_crs(tuple((str(key), tuple(np.ravel(value).tolist())) for key, value in attrs.items()))
+
+
+@lru_cache(maxsize=16)  # pyproj takes a good part of a second
+def _read_crs(items: tuple[tuple[str, tuple[Any, ...]], ...]) -> Any:
     import pyproj
 
+    attrs = {key: value[0] if len(value) == 1 else value for key, value in items}
     # Weather models that do not state the Earth's figure take it to be a sphere.
     figure = {} if attrs.keys() & set(_FIGURES) else {"earth_radius": EARTH_RADIUS_KM * 1e3}
     try:
-        return pyproj.CRS.from_cf({str(key): value for key, value in attrs.items()} | figure)
+        return pyproj.CRS.from_cf(attrs | figure)
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         raise InputError(
             f"the grid_mapping {attrs.get('grid_mapping_name')!r} cannot be read ({error}); "
@@ -91,7 +98,7 @@ def unprojected(data: Data) -> Data:
         scale = float(attrs.get("perspective_point_height") or 180 / np.pi)
     elif crs.is_projected and scale != 1:
         # CF gives the false easting and northing in the units of the axes.
-        crs = _crs(attrs | {k: attrs[k] * scale for k in ("false_easting", "false_northing") if k in attrs})
+        crs = _crs(attrs | {k: attrs[k] * scale for k in ("false_easting", "false_northing") if attrs.get(k)})
     earth = crs.source_crs if crs.is_derived and not crs.is_projected else crs.geodetic_crs
     lon, lat = pyproj.Transformer.from_crs(crs, earth, always_xy=True).transform(
         x.values.astype(float) * scale, y.values.astype(float) * scale

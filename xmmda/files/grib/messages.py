@@ -23,8 +23,8 @@ _UNIT_SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 
 _MONTH_UNIT, _NEGATIVE_PERTURBATION = 3, 2
 _OVER_MONTHS = {"fcmax": "maximum", "fcmin": "minimum", "fcstdev": "standard_deviation"}
 _OF_ENSEMBLES = {"em": 0, "es": 2, "ep": 255}  # as in code table 4.7, where 0 is the mean
-# ECMWF's GRIB 1 calls these instantaneous, though they add up from the start.
-_SINCE_START = frozenset(
+# These add up though a message may call them instantaneous, as ECMWF's GRIB 1 does from the start.
+_TOTALS = frozenset(
     [
         "tp",
         "cp",
@@ -119,8 +119,11 @@ def _describe(keys: Any, path: Path, offset: int | tuple[int, int]) -> Message:
         "unknown",
     )
     kind, statistic = keys.get("dataType"), grib_statistic(keys["stepType"]) or keys["stepType"]
-    if name in _SINCE_START and keys["edition"] == 1 and statistic == "point" and kind in ("fc", "cf", "pf"):
-        begin, statistic = began, "sum"
+    if name in _TOTALS and statistic == "point":
+        if keys["edition"] == 1 and begin == valid and kind in ("fc", "cf", "pf"):
+            begin, statistic = began, "sum"
+        elif begin < valid:
+            statistic = "sum"
 
     start = _date(keys["indexingDate"], keys.get("indexingTime", 0)) if keys.get("indexingDate") else began
     month = _month_covered(keys, began, begin, valid)

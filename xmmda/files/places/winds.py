@@ -22,7 +22,7 @@ _TURNED = {
         "sea_water_y_velocity": "northward_sea_water_velocity",
     },
 }
-_COMPONENT = re.compile(r"[uv](\d+m?|gust)?(_\w+)?", re.IGNORECASE)
+_COMPONENT = re.compile(r"[uv](\d+m?|gust|[uv])?(_\w+)?", re.IGNORECASE)
 # WRF and ROMS say nothing of their winds and currents, which are along the grid that has these names.
 _GRIDS = ("XLAT", "XLAT_U", "XLAT_V", "XLAT_M", "lat_u", "lat_v")
 _X_DIMS = re.compile(r"x\d*|rlon|xi_\w+|west_east\w*|grid_longitude|projection_x_coordinate")

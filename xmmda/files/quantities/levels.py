@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xmmda.exceptions import InputError
 from xmmda.files.quantities.units import parse_units, units_of
 from xmmda.grids.axes import direction, is_pressure, is_vertical
 
@@ -16,6 +17,8 @@ _KIND, _VALUE = "level_kind", "level_value"
 _IN_NAME = re.compile(r"\b(\d+) metre")
 # Screens, masts and the top of the sea differ from one source to the next within this many metres.
 _NEAR_SURFACE = 10.5
+# The kinds of coordinates that have no units to tell by.
+_MAY_BE_PRESSURE = ("level", "lev", "plev")
 
 
 class Level(NamedTuple):
@@ -26,7 +29,7 @@ class Level(NamedTuple):
 
     def __str__(self) -> str:
         if np.isnan(self.value):
-            return f"{self.kind} levels"
+            return "several levels" if self.kind in _MAY_BE_PRESSURE else f"{self.kind} levels"
         if self.kind == "height":
             return f"{abs(self.value):g} m {'below' if self.value < 0 else 'above'} the surface"
         return f"{self.value / 100:g} hPa" if self.kind == "pressure" else f"{self.kind} {self.value:g}"
@@ -37,7 +40,9 @@ class Level(NamedTuple):
 
     def differs_from(self, other: Level, *, observed: bool) -> bool:
         if self.kind != other.kind:
-            return "pressure" in (self.kind, other.kind) and "level" not in (self.kind, other.kind)
+            kinds = {self.kind, other.kind}
+            is_aloft = kinds == {"surface", "height"} and max(self.value, other.value) > 0 and not observed
+            return is_aloft or ("pressure" in kinds and kinds.isdisjoint(_MAY_BE_PRESSURE))
         values = self.value, other.value
         if self.kind != "height":
             return bool(abs(self.value - other.value) > 1e-4 * max(map(abs, values)))
@@ -60,7 +65,7 @@ def level_at(coordinate: xr.DataArray) -> Level:
     # Layers of soil are too thin for the tolerances of air and sea.
     if way and "Land" not in str(coordinate.name) and (metres := _in("m", coordinate, value)) is not None:
         return Level("height", metres if way == "up" else -metres)
-    return Level(str(coordinate.name) if "long_name" in coordinate.attrs else "level", value)
+    return Level("plev" if is_pressure(coordinate) else str(coordinate.name), value)
 
 
 def level_of(data: xr.Dataset, name: object, *, observed: bool = False) -> Level | None:
@@ -88,3 +93,17 @@ def level_of(data: xr.Dataset, name: object, *, observed: bool = False) -> Level
         if level.kind != "height" or not (is_ground or (is_shared and level.value > 0)):
             return level
     return None
+
+
+def require_one_level(data: xr.Dataset) -> None:
+    """Refuse models that were stacked along ``model`` though each is at a level of its own."""
+    for coordinate in data.coords.values():
+        if coordinate.dims == ("model",) and coordinate.dtype.kind in "iuf" and is_vertical(coordinate):
+            levels = {
+                str(model): level_at(each)
+                for model, each in zip(data["model"].values, coordinate, strict=True)
+            }
+            first = next(iter(levels.values()), None)
+            if first and any(first.differs_from(level, observed=False) for level in levels.values()):
+                each = ", ".join(f"{model!r} at {level}" for model, level in levels.items())
+                raise InputError(f"the models are at different levels ({each}); select one level of each")

@@ -23,7 +23,7 @@ _USUAL_NAMES = {
     "eastward_wind": "u10 10u uas u100",
     "northward_wind": "v10 10v vas v100",
     "wind_speed": "si10 sfcwind",
-    "sea_water_salinity": "psal salt sos sss salinity",
+    "sea_water_salinity": "so psal salt sos sss salinity",
     "geopotential_height": "gh zg hgt",
 }
 # One parameter, once units or axes are converted.

@@ -1,27 +1,25 @@
-"""The periods that totals, means and extremes are over, and totals brought to common ones."""
+"""The periods that totals, means and extremes are over."""
 
 from __future__ import annotations
 
-import warnings
-from bisect import bisect_left
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xmmda.exceptions import InputError, XmmdaWarning
 from xmmda.files.quantities.identity import Difference, complain, stated_statistic
 from xmmda.files.quantities.parameters import parameter
-from xmmda.files.time.calendars import as_seconds, as_timedelta, calendar_of
+from xmmda.files.time.calendars import as_seconds, as_timedelta
 from xmmda.files.time.decoding import PERIOD_WIDTH
-from xmmda.files.time.joining import join_times, without_bounds
-from xmmda.files.time.matching import find_times, start_times, valid_times
+from xmmda.files.time.matching import START, find_times, time_bounds, valid_times
+from xmmda.files.time.units import read_step
 
 # A field's attribute that names its coordinate of periods, each of which ends at the valid time.
 PERIOD = "period_coordinate"
-_Seconds = NDArray[np.float64]
+_WIDTHS = "xmmda_widths"
+Seconds = NDArray[np.float64]
 
 
 def with_periods(data: xr.Dataset, name: Hashable, seconds: xr.Variable) -> xr.Dataset:
@@ -33,17 +31,47 @@ def with_periods(data: xr.Dataset, name: Hashable, seconds: xr.Variable) -> xr.D
     return data.assign_coords({new: (seconds.dims, as_timedelta(seconds.values), about)})
 
 
-def _statistic(data: xr.Dataset, name: Hashable) -> str | None:
+def statistic_of(data: xr.Dataset, name: Hashable) -> str | None:
+    """A field's stated method over time. An amount that states none is a sum."""
     is_amount = str(parameter(name, data.variables[name])).endswith("_amount")
     return stated_statistic(data.variables[name]) or ("sum" if is_amount else None)
 
 
-def _time_bounds(data: xr.Dataset) -> _Seconds | None:
-    time = data.coords.variables.get("time")
-    bounds = None if time is None else time.attrs.get("bounds", time.encoding.get("bounds"))
-    if time is None or bounds not in data.variables or calendar_of(data.variables[bounds].values) is None:
-        return None
-    return as_seconds(data.variables[bounds].transpose(*time.dims, ...).values)
+def bounds_in_seconds(data: xr.Dataset) -> Seconds | None:
+    """``time_bounds`` as numbers."""
+    edges = time_bounds(data)
+    return None if edges is None else as_seconds(edges)
+
+
+def _widths_of_bounds(data: xr.Dataset) -> xr.Variable | None:
+    """The seconds between the bounds of a valid time or a lead, if each ends there."""
+    for coordinate in data.coords.variables.values():
+        about = coordinate.encoding | coordinate.attrs
+        bounds = data.variables.get(about.get("bounds"))
+        if bounds is None or bounds.dims[:-1] != coordinate.dims or about.get("standard_name") == START:
+            continue
+        step = read_step(about.get("units"))
+        if coordinate.dtype.kind in "mMO" or (step and not step.months):
+            ends, edges = (
+                each.values * step.seconds if step and each.dtype.kind in "iuf" else as_seconds(each.values)
+                for each in (coordinate, bounds)
+            )
+            if np.array_equal(edges.max(axis=-1), ends):
+                return xr.Variable(coordinate.dims, np.ptp(edges, axis=-1))
+    return None
+
+
+def keeping_periods(data: xr.Dataset, reindex: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+    """Apply a change of the time axes, and note the periods of fields whose bounds it would lose."""
+    names = [name for name in data.data_vars if statistic_of(data, name) not in (None, "point")]
+    widths = _widths_of_bounds(data) if names else None
+    if widths is None:
+        return reindex(data)
+    data = reindex(data.assign_coords({_WIDTHS: widths}))
+    for name in names:
+        if _WIDTHS in data.coords and periods(data, name) is None:
+            data = with_periods(data, name, data.variables[_WIDTHS])
+    return data.drop_vars(_WIDTHS, errors="ignore")
 
 
 def periods(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
@@ -51,178 +79,21 @@ def periods(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
     own = data.variables[name].attrs.get(PERIOD)
     if own in data.coords and data[own].dtype.kind == "m":
         return xr.Variable(data[own].dims, as_seconds(data[own].values))
-    bounds = _time_bounds(data)
-    if bounds is not None and _statistic(data, name) not in (None, "point"):
+    bounds = bounds_in_seconds(data)
+    if bounds is not None and statistic_of(data, name) not in (None, "point"):
         return xr.Variable(data["time"].dims, np.ptp(bounds, axis=-1))
     widths = [data[dim].attrs.get(PERIOD_WIDTH) for dim in ("lead", "time") if dim in data.coords]
     return next((xr.Variable((), width) for width in widths if width), None)
 
 
-def _differ(a: Any, b: Any) -> Any:
-    """Months, and years of different calendars, are alike."""
+def differ(a: Any, b: Any) -> Any:
+    """Where periods differ by more than months do."""
     return np.abs(a - b) > 0.11 * np.maximum(a, b)
 
 
 def show_periods(seconds: Any) -> str:
     """One length, or the shortest and the longest, for a message."""
     return " to ".join(dict.fromkeys(f"{end(seconds) / 3600:g}" for end in (np.nanmin, np.nanmax))) + " h"
-
-
-class _Series:
-    """One model's intervals, joined into chains along which totals can be added and subtracted."""
-
-    def __init__(self, ends: _Seconds, lengths: _Seconds) -> None:
-        self._before: dict[float, tuple[float, int]] = {}
-        self.chains: dict[float, list[float]] = {}
-        for i in np.argsort(ends):
-            if lengths[i] > 0:
-                begin = ends[i] - lengths[i]
-                self._before[ends[i]] = begin, int(i)
-                self.chains[ends[i]] = self.chains.setdefault(begin, [begin])
-                self.chains[begin].append(ends[i])
-
-    def links(self, begin: float, end: float) -> bool:
-        return end in self.chains and self.chains.get(begin) is self.chains[end]
-
-    def terms(self, begin: float, end: float) -> list[tuple[int, float]]:
-        """The intervals, each with its sign, that add up to one from ``begin`` to ``end``."""
-        found = []
-        while begin != end:
-            if end > begin:
-                end, i = self._before[end]
-                found.append((i, 1.0))
-            else:
-                begin, i = self._before[begin]
-                found.append((i, -1.0))
-        return found
-
-
-def _latest_common_begin(series: list[_Series], end: float) -> float:
-    chain = sorted(series[0].chains.get(end, ()))
-    earlier = reversed(chain[: bisect_left(chain, end)])
-    return next((begin for begin in earlier if all(each.links(begin, end) for each in series)), np.nan)
-
-
-def _summed(variable: xr.Variable, dim: Hashable, terms: list[list[tuple[int, float]]]) -> xr.Variable:
-    """Weighted sums along a dimension, NaN where there are no terms."""
-    total: Any = 0
-    for k in range(max(1, *map(len, terms))):
-        # A term that a sum lacks repeats its first with no weight, and so brings no NaN of another time's.
-        rows = [row[k] if k < len(row) else (row[0][0], 0.0) if row else (0, np.nan) for row in terms]
-        index, weight = zip(*rows, strict=True)
-        total = total + variable.isel({dim: list(index)}) * xr.Variable(dim, np.array(weight, variable.dtype))
-    return variable.copy(data=total.transpose(*variable.dims).data)
-
-
-def _series_dim(data: xr.Dataset, lengths: xr.Variable) -> Hashable | None:
-    """The dimension along which one run goes on, if the periods vary along no other."""
-    starts = start_times(data)
-    is_one_run = starts is None or np.unique(as_seconds(starts.values)).size == 1
-    dim = "lead" if "lead" in data.dims else "time" if "time" in data.dims and is_one_run else None
-    return dim if set(lengths.dims) <= {dim} else None
-
-
-def _over_common_periods(
-    models: dict[str, xr.Dataset], name: Hashable, lengths: dict[str, _Seconds], dim: Hashable
-) -> tuple[dict[str, xr.Dataset], _Seconds] | None:
-    """At each time, the shortest period that every model can give. None if no time has one."""
-    ends = as_seconds(next(iter(models.values()))[dim].values)
-    series = {model: _Series(ends, own) for model, own in lengths.items()}
-    present = [[model for model, own in lengths.items() if np.isfinite(own[i])] for i in range(ends.size)]
-    common = np.full(ends.size, np.nan)
-    for i, having in enumerate(present):
-        common[i] = ends[i] - _latest_common_begin([series[m] for m in having], ends[i]) if having else np.nan
-    if not any(len(having) > 1 and np.isfinite(common[i]) for i, having in enumerate(present)):
-        return None
-    for i in np.flatnonzero(np.isnan(common)).tolist():
-        common[i] = lengths[present[i][0]][i] if present[i] else np.nan
-    converted = {}
-    for model, data in models.items():
-        own, is_mean = lengths[model], _statistic(data, name) == "mean"
-        terms: list[list[tuple[int, float]]] = [[] for _ in ends]
-        for i, (end, length) in enumerate(zip(ends, common, strict=True)):
-            if own[i] == length:
-                terms[i] = [(i, 1.0)]
-            elif length > 0 and series[model].links(end - length, end) and np.isfinite(own[i]):
-                found = series[model].terms(end - length, end)
-                terms[i] = [(j, sign * (own[j] / length if is_mean else 1)) for j, sign in found]
-        if (own != common)[np.isfinite(own)].any():
-            lost = sum(own[i] > 0 and not row for i, row in enumerate(terms))
-            warnings.warn(
-                f"{str(name)!r} of the model {model!r} is over periods of {show_periods(own)}, and is "
-                f"converted to the intervals that all models can give, of {show_periods(common)}"
-                + f"; at {lost} time(s) it cannot be, and is missing"
-                * bool(lost),
-                XmmdaWarning,
-                stacklevel=2,
-            )
-        converted[model] = without_bounds(
-            data.assign({name: _summed(data.variables[name], dim, terms)}), "time"
-        )
-    return converted, common
-
-
-def _reconciled(models: dict[str, xr.Dataset], name: Hashable, can_convert: bool) -> dict[str, xr.Dataset]:
-    known = {model: own for model, data in models.items() if (own := periods(data, name)) is not None}
-    sizes = {dim: size for own in known.values() for dim, size in own.sizes.items()}
-    lengths = {model: own.set_dims(sizes).values for model, own in known.items()}
-    shortest, longest = (extreme.reduce(list(lengths.values())) for extreme in (np.fmin, np.fmax))
-    common = xr.Variable(tuple(sizes), shortest)
-    if _differ(shortest, longest).any():
-        dim = _series_dim(next(iter(models.values())), common) if can_convert and sizes else None
-        found = None if dim is None else _over_common_periods(models, name, lengths, dim)
-        if found is None:
-            each = " but ".join(f"{show_periods(own)} in the model {m!r}" for m, own in lengths.items())
-            raise InputError(
-                f"{str(name)!r} is over a period of {each}, and the times given make no common interval of "
-                "them; for totals, give the earlier steps too, or else choose another with variable="
-            )
-        models, common = found[0], common.copy(data=found[1])
-    return {model: with_periods(data, name, common) for model, data in models.items()}
-
-
-def _is_additive(data: xr.Dataset, name: Hashable) -> bool:
-    """Whether a field holds totals or means that are stamped with the end of their periods."""
-    bounds = _time_bounds(data)
-    at_ends = data.variables[name].attrs.get(PERIOD) in data.coords or (
-        bounds is not None and np.array_equal(bounds.max(axis=-1), as_seconds(data["time"].values))
-    )
-    return at_ends and _statistic(data, name) in ("sum", "mean")
-
-
-def _warn_of_intervals(models: dict[str, xr.Dataset], name: Hashable) -> None:
-    """CF's ``interval`` is the spacing of what was summed, but many write the period there."""
-    methods = {model: str(data[name].attrs.get("cell_methods")) for model, data in models.items()}
-    sums = {model: text for model, text in methods.items() if "sum (interval" in text}
-    if len(set(sums.values())) > 1:
-        each = " but ".join(f"{text!r} in the model {model!r}" for model, text in sums.items())
-        warnings.warn(
-            f"{str(name)!r} is {each}; check that the periods are the same", XmmdaWarning, stacklevel=2
-        )
-
-
-def join_periods(models: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Give every model the same forecast axes, and each field the same periods along them."""
-    models, wanted = dict(models), {}
-    for name in dict.fromkeys(name for data in models.values() for name in data.data_vars):
-        having = {model: data for model, data in models.items() if name in data.data_vars}
-        known = {model: own for model, data in having.items() if (own := periods(data, name)) is not None}
-        if len(known) < 2:
-            _warn_of_intervals(having, name)
-            continue
-        every = np.concatenate([own.values.ravel() for own in known.values()])
-        is_noted = any(PERIOD in data[name].attrs for data in having.values())
-        if is_noted or _differ(np.fmin.reduce(every), np.fmax.reduce(every)):
-            wanted[name] = list(known), all(_is_additive(models[model], name) for model in known)
-            for model, own in known.items():
-                # Over the model's own times, so that joining leaves none where it has no forecast.
-                steps = [dim for dim in ("lead", "time") if dim in models[model][name].dims][:1]
-                own = own.set_dims({dim: models[model].sizes[dim] for dim in steps} | dict(own.sizes))
-                models[model] = with_periods(models[model], name, own)
-    models = join_times(models)
-    for name, (names, can_convert) in wanted.items():
-        models |= _reconciled({model: models[model] for model in names}, name, can_convert)
-    return models
 
 
 def require_observed_period(obs: xr.Dataset, name: Hashable, forecast: xr.Dataset, field: Hashable) -> None:
@@ -240,11 +111,11 @@ def require_observed_period(obs: xr.Dataset, name: Hashable, forecast: xr.Datase
     index = find_times(valid, observed[first], ("the forecasts", "the observations"))
     theirs, ours = theirs[first][index[index >= 0]], ours[index >= 0]
     # A total over no time is what GRIB has at the start.
-    if (wrong := _differ(ours, theirs) & (ours > 0)).any():
+    if (wrong := differ(ours, theirs) & (ours > 0)).any():
         shown = [f"over a period of {show_periods(each[wrong])}" for each in (theirs, ours)]
         stated = forecast.variables[field].attrs.get(PERIOD, "its time bounds")
         remedy = f"period: sum or difference the forecast along its leads, and drop {stated}"
-        is_proved = _statistic(forecast, field) not in ("mean", None)
+        is_proved = statistic_of(forecast, field) not in ("mean", None)
         complain(
             Difference(shown[0], shown[1], remedy, is_proved),
             f"the observed {str(name)!r}",

@@ -59,7 +59,7 @@ def parse_units(units: str) -> Any:
 
 
 def _scale_and_offset(old: str, new: str, clues: str) -> tuple[float, float] | None:
-    if re.search(r"salin|\bpsu\b", clues) and all(
+    if re.search(r"salin|\bps[us]\b", clues) and all(
         spelled_for_cf(u).lower() in _SALINITY_UNITS for u in (old, new)
     ):
         return 1.0, 0.0

@@ -62,7 +62,7 @@ def _is_clock(column: Column) -> bool:
 
 def _clocks(columns: dict[str, Column]) -> Column | None:
     clock = columns.pop("time", None) or columns.pop("hour", None)
-    if clock is None:
+    if clock is None or not any(_cells(clock)):
         return None
     cells = _cells(clock)
     # In a column of HHMM, 30 is half past midnight.
@@ -97,10 +97,9 @@ def take_times(columns: dict[str, Column]) -> Column | None:
         ]
         units = next((each.units for each in (clocks, dates) if is_zone(each.units or "")), None)
         found = Column("date", cells, dates.lines, units)
-    if found is not None:
-        decide(
-            "columns", f"time is {' + '.join(c.heading for name, c in before.items() if name not in columns)}"
-        )
+    parts = " + ".join(column.heading for name, column in before.items() if name not in columns)
+    if parts not in ("", "time"):
+        decide("columns", f"time is {parts}")
     return found
 
 
@@ -119,5 +118,5 @@ def take_zones(columns: dict[str, Column], time: Column, known: Mapping[str, str
                 "as a 'zone' such as '-06:00' or 'America/Chicago'"
             )
         zones[name] = zone
-    decide("dates", f"times are in {', '.join(sorted(zones))}, and are converted to UTC")
+    decide("dates", f"the table's times are in {', '.join(sorted(zones))}")
     return [zones.get(name, UTC) for name in names]

@@ -59,7 +59,7 @@ def _columns(layout: Layout, chosen: dict[str, str]) -> tuple[dict[str, Column],
         # A first column without a heading holds the row numbers of pandas or R.
         if text or (i > 0 and any(cells)):
             below = layout.units[i].strip("()[]").removeprefix("-") if i < len(layout.units) else ""
-            name = text if name not in chosen and text == service.labels else name
+            name = text if name not in chosen and re.fullmatch(service.labels, text) else name
             columns[name] = Column(name, cells, lines, units or below or None, text)
     for name, given in chosen.items():
         if position(given, layout.header) is None:
@@ -223,6 +223,7 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
         if clashes := variables.keys() & coords.keys():
             raise InputError(f"two columns would be called {listed(clashes)}; rename one with columns=")
         data = decode_times(xr.Dataset(variables, coords))
+    data = data.set_coords([name for name, column in data.items() if column.dtype.kind != "f"])
     for name in [
         name for name, variable in variables.items() if service.hours and "cell_methods" in variable.attrs
     ]:

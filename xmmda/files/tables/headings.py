@@ -34,7 +34,7 @@ ROLES = {
     "lon": ("lon", "longitude", "long", "lng"),
     "station": (
         *("station", "station_id", "stationid", "stations_id", "stid", "stn", "site_no"),
-        *("wmo", "wmo_id", "icao", "id"),
+        *("platform_number", "wmo", "wmo_id", "icao", "id"),
     ),
     "elevation": ("elevation", "elev"),
     **{

@@ -73,6 +73,22 @@ def as_rows(data: xr.Dataset) -> xr.Dataset:
     return rows.isel({ROWS: np.all([rows["time"].notnull(), *levels], axis=0)})
 
 
+def stations_as_rows(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Series that each come from one station, as rows, unless the station is the same."""
+    places = [latitude_longitude(part) or () for part in parts]
+    if not all(place and place[0].size == place[1].size == 1 for place in places):
+        return parts
+    series = [
+        part.squeeze([dim for dim, size in part.sizes.items() if size == 1 and dim != "time"])
+        for part in parts
+    ]
+    if len({tuple(c.item() for c in place) for place in places}) == 1 or any(
+        field.dims != ("time",) for part in series for field in part.values()
+    ):
+        return parts
+    return [part.drop_indexes("time").rename_dims(time=ROWS) for part in series]
+
+
 def _placing(rows: xr.Dataset) -> set[Hashable]:
     """The coordinates that say when and where an observation is."""
     vertical = [name for name, coordinate in rows.coords.items() if is_vertical(coordinate)]

@@ -97,7 +97,7 @@ SERVICES = (
             "DEW": Measure("degC", _DEW, missing=(9999,), scale=0.1),
             "SLP": Measure("hPa", _SEA_LEVEL, missing=(99999,), scale=0.1),
         },
-        labels=r"(?!(TMP|DEW|SLP)$).*",
+        labels=r"(?!(STATION|DATE|LATITUDE|LONGITUDE|ELEVATION|TMP|DEW|SLP)$).*",
         value=r"([+-]?\d+),[^2367]",
     ),
     Service(
@@ -142,7 +142,7 @@ SERVICES = (
             "P": Measure("hPa", _SEA_LEVEL),
             "P0|PP_10|PM": Measure("hPa", _GROUND),
         },
-        labels=r"QN(_\d+)?|MESS_DATUM_\w+|RS_IND|WRTR|RSKF",
+        labels=r"QN(_\d+)?|MESS_DATUM_(ENDE|WOZ)|RS_IND|WRTR|RSKF",
     ),
     Service(
         "KNMI",

@@ -10,9 +10,17 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, XmmdaWarning
 from xmmda.files.decisions import decide
-from xmmda.files.time.calendars import MONTH, add_months, add_seconds, as_timedelta, calendar_of, take_apart
+from xmmda.files.time.calendars import (
+    MONTH,
+    add_months,
+    add_seconds,
+    as_seconds,
+    as_timedelta,
+    calendar_of,
+    take_apart,
+)
 from xmmda.files.time.decoding import IN_MONTHS, PERIOD_WIDTH, read_absolute
-from xmmda.files.time.matching import START
+from xmmda.files.time.matching import START, time_bounds
 
 _NOMINAL_STARTS = ("indexing_time", START, "time")
 
@@ -77,6 +85,21 @@ def _merge_versions(data: xr.Dataset) -> xr.Dataset:
         versions = (variable.isel(expver=i) for i in np.argsort(data["expver"].values))
         merged[name] = reduce(xr.Variable.fillna, versions)
     return data.assign(merged).drop_dims("expver")
+
+
+def restamp_months(data: xr.Dataset) -> xr.Dataset:
+    """CESM and others stamp a month's mean with the first of the next, which its bounds give away."""
+    edges = time_bounds(data)
+    if edges is None:
+        return data
+    time, begin, end = data.variables["time"], take_apart(edges[..., 0]), take_apart(edges[..., -1])
+    are_months = (
+        (end.month - begin.month == 1) & (begin.day + end.day == 2) & (begin.second + end.second == 0)
+    )
+    if not time.size or not np.all(are_months & (as_seconds(edges[..., -1]) == as_seconds(time.values))):
+        return data
+    decide("dates", "each month is stamped with its start, not with the first of the next")
+    return data.assign_coords(time=(time.dims, edges[..., 0], time.attrs, time.encoding))
 
 
 def _warn_of_monthly_steps(data: xr.Dataset) -> None:

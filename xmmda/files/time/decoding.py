@@ -32,13 +32,10 @@ _ABSOLUTE = re.compile(r"(day|month|year)s? as %Y(?:%m)?(?:%d)?(?:\.%f)?")
 
 def _count(numbers: NDArray[Any], unit: str, date: str, calendar: str) -> NDArray[Any]:
     variable = xr.Variable("n", numbers.ravel(), {"units": f"{unit} since {date}", "calendar": calendar})
-    with warnings.catch_warnings():
-        # Of years before 1, which cftime reads all the same.
-        warnings.simplefilter("ignore")
-        try:
-            dates = xr.coders.CFDatetimeCoder(use_cftime=False).decode(variable).values
-        except (ValueError, OverflowError):
-            dates = xr.coders.CFDatetimeCoder(use_cftime=True).decode(variable).values
+    try:
+        dates = xr.coders.CFDatetimeCoder(use_cftime=False).decode(variable).values
+    except (ValueError, OverflowError):
+        dates = xr.coders.CFDatetimeCoder(use_cftime=True).decode(variable).values
     return dates.reshape(numbers.shape)
 
 
@@ -88,7 +85,11 @@ def _decode_dates(name: Hashable, variable: xr.Variable, described: dict[Any, An
             raise ValueError(f"{unit!r} is not a unit of time")
         if np.abs(numbers.astype(np.float64)).max(initial=0) > (1e13 / step.seconds if since else 1e9):
             raise ValueError("the times are out of range")
-        dates = _relative(numbers, step, since, calendar) if since else read_absolute(numbers, unit, calendar)
+        # cftime warns of years before 1, and reads them all the same.
+        with warnings.catch_warnings(action="ignore"):
+            dates = (
+                _relative(numbers, step, since, calendar) if since else read_absolute(numbers, unit, calendar)
+            )
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(
             f"cannot read {str(name)!r} as times in {units!r} with the calendar {calendar!r}; "

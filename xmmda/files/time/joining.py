@@ -57,7 +57,8 @@ def _from_common_starts(models: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         return models
     starts = {model: np.ravel(as_seconds(data["init"].values)) for model, data in models.items()}
     choices = [
-        {model: _delay(own, reference) for model, own in starts.items()} for reference in starts.values()
+        {model: _delay(own, reference) for model, own in starts.items()}
+        for reference in sorted(starts.values(), key=np.min)
     ]
     delays = min(choices, key=lambda choice: max(choice.values()))
     # Series of starts that are a day or more apart are different forecasts, not late ones.

@@ -73,14 +73,22 @@ def start_times(forecast: Labelled | xr.DataTree) -> xr.DataArray | None:
     return None
 
 
+def time_bounds(data: Labelled) -> NDArray[Any] | None:
+    """The dates that begin and end each time's period, along a last axis, if the data have them."""
+    time = data.coords.variables.get("time")
+    name = None if time is None else time.attrs.get("bounds", time.encoding.get("bounds"))
+    bounds = data.coords.variables.get(name)
+    if time is None or bounds is None or bounds.ndim != time.ndim + 1 or calendar_of(bounds.values) is None:
+        return None
+    return np.asarray(bounds.transpose(*time.dims, ...).values)
+
+
 def averaging_overhang(obs: Labelled) -> timedelta | None:
     """How long after its time stamp an observation's averaging period ends; None for instants."""
     if "time" not in obs.coords or calendar_of(obs["time"].values) is None:
         return None
     time = obs["time"].variable
-    bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
-    if bounds in obs.coords:
-        edges = obs.coords[bounds].variable.transpose(*time.dims, ...).values
+    if (edges := time_bounds(obs)) is not None:
         seconds = np.nanmax(as_seconds(edges).max(axis=-1) - as_seconds(time.values))
     else:
         seconds = time.attrs.get(PERIOD_WIDTH, 0) / 2
