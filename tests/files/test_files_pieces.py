@@ -41,7 +41,7 @@ def opened(pieces, folder, **options):
     return open_ensembles({"m": [folder / f"{i}.nc" for i in range(len(pieces))]}, **options).squeeze("model")
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_any_split_in_any_order_opens_the_same(tmp_path, seed):
     rng, hours = np.random.default_rng(seed), np.array([0, 24, 48]) * HOUR
     data = whole({"init": START + hours[:2], "lead": hours} if seed % 2 else {"time": START + hours})

@@ -173,8 +173,7 @@ def join_pieces(parts: list[xr.Dataset]) -> xr.Dataset:
     """Recognised pieces on one grid. Their order matters only to members that have no labels."""
     axes = [*FORECAST_DIMS, *level_axes(parts)]
     for dim in reversed(["model", *axes]):
-        if len({label for part in parts for label in labels(part, dim)}) > 1 or any(
-            dim in p.dims for p in parts
-        ):
+        is_spread = len({label for part in parts for label in labels(part, dim)}) > 1
+        if is_spread or any(dim in part.dims for part in parts):
             parts = [p.expand_dims(dim) if labels(p, dim) and dim not in p.dims else p for p in parts]
     return _joined(_numbered(parts, ["model", *axes]), ["model", "member", *axes])

@@ -151,9 +151,9 @@ def _with_error(dataset: xr.Dataset, name: Hashable, error: float | xr.DataArray
     ancillary = "_".join([*str(name).split(), "given_error"])
     data.attrs.pop("standard_error", None)
     data.attrs["ancillary_variables"] = f"{ancillary} {data.attrs.get('ancillary_variables', '')}".strip()
-    return dataset.assign(
-        {name: data, ancillary: (error.dims, error.data, {"standard_name": "given standard_error"})}
-    )
+    # Marked as CF marks an error, so that it goes before any that the observations have.
+    marked = xr.Variable(error.dims, error.data, {"standard_name": "given standard_error"})
+    return dataset.assign({name: data, ancillary: marked})
 
 
 def _one_time_a_block(array: Any) -> Any:

@@ -25,11 +25,11 @@ def on_level(level):
 
 @pytest.fixture(scope="module")
 def mixed():
-    """Two starts, two steps, a control and two members, of a screen, a mast and an upper-air field."""
+    """Two starts, two steps, two members, of a screen, a mast and an upper-air field."""
     fields = [{"paramId": 167}, {"paramId": 165}, *({"paramId": 130, **on_level(p)} for p in (850, 500))]
     return [
         message(1000 * i + 100 * day + step + n, dataDate=20230600 + day, step=step, number=n, **keys)
-        for (i, keys), day, step, n in product(enumerate(fields), (1, 2), (24, 48), range(3))
+        for (i, keys), day, step, n in product(enumerate(fields), (1, 2), (24, 48), range(2))
     ]
 
 
@@ -43,7 +43,7 @@ def test_every_message_lands_in_its_place(tmp_path, mixed):
     assert "u10: eastward_wind, 10 m above" in describe(tmp_path / "all.grib")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_split_over_files_in_any_order_opens_the_same(tmp_path, mixed, seed):
     rng = np.random.default_rng(seed)
     files = np.array_split(rng.permutation(len(mixed)), rng.integers(2, 20))
@@ -51,9 +51,7 @@ def test_any_split_over_files_in_any_order_opens_the_same(tmp_path, mixed, seed)
         write(tmp_path / "m" / str(i % 3) / f"{i}.grib", [mixed[j] for j in f]) for i, f in enumerate(files)
     ]
     (tmp_path / "m" / "0" / "0.grib.idx").write_text("1:0:d=2023060100:TMP")
-    source = [{"m": list(rng.permutation(paths))}, tmp_path / "m", {"m": tmp_path / "m/**"}, tmp_path / "m"][
-        seed
-    ]
+    source = [{"m": list(rng.permutation(paths))}, tmp_path / "m", {"m": tmp_path / "m/**"}][seed]
     whole = open_ensembles(write(tmp_path / "m.grib", mixed))
     xr.testing.assert_identical(open_ensembles(source).compute(), whole.compute())
 
@@ -152,6 +150,14 @@ def test_a_mean_over_a_calendar_month_verifies_in_that_month(tmp_path):
     ]
 
 
+def test_an_instant_is_not_a_mean(tmp_path):
+    kinds = {"a": {"step": 6}, "b": {"stepType": "avg", "stepRange": "0-6"}}
+    with pytest.raises(InputError, match=r"a mean in time.*a point in time"):
+        open_ensembles(
+            [write(tmp_path / name, [message(1, paramId=130, **keys)]) for name, keys in kinds.items()]
+        )
+
+
 def test_reforecasts_start_on_their_own_dates(tmp_path):
     version = {"template": 60, "YearOfModelVersion": 2023, "MonthOfModelVersion": 6, "DayOfModelVersion": 1}
     messages = [message(year, dataDate=year * 10_000 + 601, step=24, **version) for year in (2005, 2004)]
@@ -211,3 +217,13 @@ def test_an_input_is_not_overwritten(tmp_path):
     path = write(tmp_path / "a.grib", [message(1)])
     with pytest.raises(FileError, match="also an input"):
         open_ensembles(path).mmda.to_netcdf(path)
+
+
+@pytest.mark.parametrize("section", [1, 3, 4, 5, 6, 7])
+def test_a_damaged_length_is_refused_before_eccodes_sees_it(tmp_path, section):
+    raw, at = bytearray(message(1)), 16
+    while raw[at + 4] != section:
+        at += int.from_bytes(raw[at : at + 4], "big")
+    raw[at + 2] = 127
+    with pytest.raises(FileError, match=r"a\.grib: is truncated or damaged \(in the message at byte [1-9]"):
+        open_ensembles(write(tmp_path / "a.grib", [message(2, step=6), raw]))

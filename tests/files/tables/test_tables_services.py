@@ -210,3 +210,9 @@ def test_pressure_is_the_level_only_of_a_forecast_on_levels(read, chosen):
 def test_other_formats_are_refused_by_name(read, content, name):
     with pytest.raises(FileError, match=rf"obs\.txt: is .*{name}"):
         read(content)
+
+
+@pytest.mark.parametrize("headings", ["date,HR,t", "date,hour,mm", "date,hour,min,max"])
+def test_a_variable_is_not_taken_for_part_of_the_time(read, headings):
+    obs = read(f"{headings}\n2023-06-01{',5' * headings.count(',')}\n")
+    assert list(obs) == [name for name in headings.split(",") if name not in ("date", "hour")]

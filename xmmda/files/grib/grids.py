@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ def _read_grid(keys: Any) -> Grid:
         raise InputError("it holds spherical harmonics, which have no coordinates; request it on a grid")
     dims = tuple(_UNITS) if kind in _RECTILINEAR else ("y", "x") if kind in _CURVILINEAR else ("values",)
     shape = (keys["Ny"], keys["Nx"]) if len(dims) == 2 else (keys["numberOfPoints"],)
+    if prod(shape) != keys["numberOfPoints"]:
+        raise ValueError("its rows and columns are not its number of points")
     coords = {}
     # ICON's messages only name the file that has their mesh.
     for name in _UNITS if kind != "unstructured_grid" else ():

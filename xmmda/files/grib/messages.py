@@ -15,11 +15,13 @@ from numpy.typing import NDArray
 
 from xmmda.files.decisions import decide
 from xmmda.files.formats import reporting_damage, require_extra
+from xmmda.files.grib.framing import require_whole_messages
 from xmmda.files.quantities.identity import grib_statistic
 
 # ecCodes has one switch, for the whole process, that says whether a message may hold several fields.
 _LOCK = threading.RLock()
-_UNIT_SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 14: 900, 15: 1800}
+# Code table 4.4. A month is counted on the calendar instead.
+_UNIT_SECONDS = {3: 0, 0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 14: 900, 15: 1800}
 _MONTH_UNIT, _NEGATIVE_PERTURBATION = 3, 2
 _OVER_MONTHS = {"fcmax": "maximum", "fcmin": "minimum", "fcstdev": "standard_deviation"}
 _OF_ENSEMBLES = {"em": 0, "es": 2, "ep": 255}  # as in code table 4.7, where 0 is the mean
@@ -112,7 +114,11 @@ def _month_covered(keys: Any, start: datetime, begin: datetime, end: datetime) -
 
 def _describe(keys: Any, path: Path, offset: int | tuple[int, int]) -> Message:
     began = _date(keys.get("hdate:int") or keys["dataDate"], keys["dataTime"])
-    unit = _UNIT_SECONDS.get(keys["stepUnits:int"], 0)
+    unit = _UNIT_SECONDS.get(keys["stepUnits:int"])
+    if unit is None:
+        raise ValueError(f"its steps are in the unknown unit {keys['stepUnits:int']}")
+    if keys["edition"] == 2 and keys["numberOfValues"] > keys["numberOfDataPoints"]:
+        raise ValueError("a message has more values than points")
     begin, valid = (began + timedelta(seconds=keys[f"{end}Step:int"] * unit) for end in ("start", "end"))
     name = next(
         (n for key in ("cfVarName", "shortName") if (n := keys.get(key)) not in (None, "unknown", "~")),
@@ -177,6 +183,7 @@ def _stream(path: Path) -> Any:
 def scan(path: Path) -> list[Message]:
     """Every field in a file. No values are read, and nothing is written beside it."""
     with _LOCK, reporting_damage(path):
+        require_whole_messages(path)
         return [_describe(keys, path, offset) for offset, keys in _stream(path).items()]
 
 

@@ -34,10 +34,9 @@ def stated_statistic(variable: xr.Variable) -> str | None:
 
 
 def _implied_statistic(name: Hashable, variable: xr.Variable) -> str | None:
-    named = (statistic for statistic, names in _BY_NAME.items() if re.fullmatch(names, str(name).lower()))
-    found = [*named, grib_statistic(variable.attrs.get("GRIB_stepType"))]
-    # GRIB 1 calls maxima instantaneous, and so the name goes first.
-    return next(iter([each for each in found if each in _EXTREMES] + found[::-1]), None) or found[0]
+    named = next((each for each, names in _BY_NAME.items() if re.fullmatch(names, str(name).lower())), None)
+    # GRIB 1 calls maxima instantaneous.
+    return named if named in _EXTREMES else grib_statistic(variable.attrs.get("GRIB_stepType")) or named
 
 
 class Difference(NamedTuple):
@@ -114,16 +113,19 @@ class Quantity:
             yield Difference(ours, theirs, "name and 'standard_name'", is_conflict)
 
     def _other_statistic(self, other: Quantity) -> Iterator[Difference]:
-        both = {self.statistic, other.statistic}
-        if None in both or len(both) == 1 or not (both & set(_EXTREMES) or both == {"point", "mean"}):
+        sides, both = (self, other), {self.statistic, other.statistic}
+        if None in both or len(both) == 1 or ("plain value" in both and self.name == other.name):
             return
-        is_stated = all(stated_statistic(side.variable) for side in (self, other))
-        # An instrument's instant is a mean over some minutes, and means that CDS converts from GRIB 1
-        # are marked as instants.
-        is_proved = (
-            (is_stated or not self.observed) if both & set(_EXTREMES) else is_stated and not self.observed
-        )
-        ours, theirs = (f"a {side.statistic} in time" for side in (self, other))
+        is_stated = all(stated_statistic(side.variable) for side in sides)
+        if both & set(_EXTREMES):
+            is_proved = is_stated or not self.observed
+        elif both == {"point", "mean"}:
+            # An instrument's instant is a mean over some minutes.
+            are_grib = all("GRIB_stepType" in side.variable.attrs for side in sides)
+            is_proved = (is_stated or are_grib) and not self.observed
+        else:
+            return
+        ours, theirs = (f"a {side.statistic} in time" for side in sides)
         yield Difference(ours, theirs, "'cell_methods'", is_proved)
 
 

@@ -97,13 +97,16 @@ def level_of(data: xr.Dataset, name: object, *, observed: bool = False) -> Level
 
 def require_one_level(data: xr.Dataset) -> None:
     """Refuse models that were stacked along ``model`` though each is at a level of its own."""
-    for coordinate in data.coords.values():
-        if coordinate.dims == ("model",) and coordinate.dtype.kind in "iuf" and is_vertical(coordinate):
-            levels = {
-                str(model): level_at(each)
-                for model, each in zip(data["model"].values, coordinate, strict=True)
-            }
-            first = next(iter(levels.values()), None)
-            if first and any(first.differs_from(level, observed=False) for level in levels.values()):
-                each = ", ".join(f"{model!r} at {level}" for model, level in levels.items())
-                raise InputError(f"the models are at different levels ({each}); select one level of each")
+    stacked = [name for name, c in data.coords.variables.items() if c.dims == ("model",) and name != "model"]
+    if not any(is_vertical(data[name]) for name in stacked):
+        return
+    for name in data.data_vars:
+        levels = {
+            str(model): level_of(data.isel(model=i), name) for i, model in enumerate(data["model"].values)
+        }
+        known = [level for level in levels.values() if level is not None]
+        if any(known[0].differs_from(level, observed=False) for level in known):
+            each = ", ".join(f"{model!r} at {level}" for model, level in levels.items())
+            raise InputError(
+                f"the models have {str(name)!r} at different levels ({each}); select the same of each"
+            )

@@ -208,7 +208,7 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
         for name, column in columns.items():
             if not any(column is each for each in observed):
                 coords[name] = _coordinate(column, decimal)
-            if name in ROLES and name != key(column.heading):
+            if name in ROLES and not key(column.heading).startswith(name):
                 decide("columns", f"{name} is {column.heading}")
         variables = _variables(observed or candidates[-1:], decimal, service, options, path)
         if not variables:
@@ -224,8 +224,7 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
             raise InputError(f"two columns would be called {listed(clashes)}; rename one with columns=")
         data = decode_times(xr.Dataset(variables, coords))
     data = data.set_coords([name for name, column in data.items() if column.dtype.kind != "f"])
-    for name in [
-        name for name, variable in variables.items() if service.hours and "cell_methods" in variable.attrs
-    ]:
-        data = with_periods(data, name, xr.Variable((), 3600 * (service.hours or 0)))
+    for name, variable in variables.items():
+        if service.hours and "cell_methods" in variable.attrs:
+            data = with_periods(data, name, xr.Variable((), 3600 * service.hours))
     return data

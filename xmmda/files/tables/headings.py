@@ -18,7 +18,7 @@ DATE_PARTS = {
     "year": ("year", "yr", "yyyy", "yy", "jahr"),
     "month": ("month", "mo", "mon", "mm", "monat"),
     "day": ("day", "dy", "dd", "da", "tag"),
-    "hour": ("hour", "hr", "hh", "h", "stunde"),
+    "hour": ("hour", "hr", "hh", "stunde"),
     "minute": ("minute", "min", "mn", "mm", "mi"),
     "second": ("second", "sec", "ss"),
 }
@@ -27,7 +27,7 @@ ROLES = {
         *("time", "datetime", "date_time", "timestamp", "valid_time", "valid", "obs_time", "hhmm"),
         *("observation_time", "mess_datum", "mess_datum_beginn", "yyyymmddhh", "yyyymmddhhmm"),
     ),
-    "date": ("date", "valid_date", "obs_date", "yyyymmdd", "yearmoda", "yyyymm", "datum"),
+    "date": ("date", "valid_date", "obs_date", "yyyymmdd", "yearmoda", "yyyymm"),
     "doy": ("doy", "day_of_year"),
     "zone": ("tz", "tz_cd", "timezone", "time_zone"),
     "lat": ("lat", "latitude"),
@@ -46,6 +46,8 @@ ROLES = {
     },
 }
 _MEANINGS = {heading: role for role, headings in ROLES.items() for heading in headings}
+# A short form between its neighbours where it is a humidity, a depth of rain or a minimum.
+_LOOKALIKES = re.compile(r"\w*date hr .*|hour mm .*|\S+ min max")
 _CLOCKS = ("time", "date", "hour")
 # A table may have several of these, and any will do.
 _LABELS = ("station", "elevation")
@@ -93,7 +95,11 @@ def read_headings(cells: list[str]) -> list[Heading]:
         part = following.get(headings[i - 1].name) if i else None
         if keys[i] in DATE_PARTS["year"] and keys[i + 1] in DATE_PARTS["month"]:
             headings[i] = heading._replace(name="year")
-        elif part and keys[i] in DATE_PARTS[part] and (keys[i] != "h" or headings[i - 1].name == "day"):
+        elif (
+            part
+            and keys[i] in DATE_PARTS[part]
+            and not _LOOKALIKES.fullmatch(f"{keys[i - 1]} {keys[i]} {keys[i + 1]}")
+        ):
             headings[i] = heading._replace(name=part)
     return headings
 
