@@ -73,14 +73,22 @@ def start_times(forecast: Labelled | xr.DataTree) -> xr.DataArray | None:
     return None
 
 
+def time_bounds(data: Labelled) -> NDArray[Any] | None:
+    """The dates that begin and end each time's period, along a last axis, if the data have them."""
+    time = data.coords.variables.get("time")
+    name = None if time is None else time.attrs.get("bounds", time.encoding.get("bounds"))
+    bounds = data.coords.variables.get(name)
+    if time is None or bounds is None or bounds.ndim != time.ndim + 1 or calendar_of(bounds.values) is None:
+        return None
+    return np.asarray(bounds.transpose(*time.dims, ...).values)
+
+
 def averaging_overhang(obs: Labelled) -> timedelta | None:
     """How long after its time stamp an observation's averaging period ends; None for instants."""
     if "time" not in obs.coords or calendar_of(obs["time"].values) is None:
         return None
     time = obs["time"].variable
-    bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
-    if bounds in obs.coords:
-        edges = obs.coords[bounds].variable.transpose(*time.dims, ...).values
+    if (edges := time_bounds(obs)) is not None:
         seconds = np.nanmax(as_seconds(edges).max(axis=-1) - as_seconds(time.values))
     else:
         seconds = time.attrs.get(PERIOD_WIDTH, 0) / 2
@@ -158,8 +166,10 @@ def match_times(valid: ArrayLike, observed: ArrayLike) -> NDArray[np.intp]:
     valid, observed = as_times(valid), as_times(observed).ravel()
     index = find_times(valid, observed, ("the forecasts", "the observations"))
     if not np.any(index >= 0):
+        is_near = calendar_of(valid) and np.any(_nearest(as_seconds(valid), as_seconds(observed), 1800) >= 0)
+        near = ", or round theirs to the hour, as with preprocess=" if is_near else ""
         raise InputError(
             f"the forecasts ({show_range(valid)}) and the observations ({show_range(observed)}) have no "
-            "time in common; give observations at the forecasts' valid times"
+            f"time in common; give observations at the forecasts' valid times{near}"
         )
     return index
