@@ -125,6 +125,12 @@ FILTER = Section(
         ),
         Flag("members", "N", "The size of the result."),
         Flag("bounds", "LOW:HIGH|VARIABLE=LOW:HIGH,...", "Either end may be empty.", by_name(interval)),
+        Flag(
+            "transform",
+            _choices("transform", "VARIABLE=NAME,..."),
+            "The scale on which a bounded variable is modelled.",
+            by_name(str),
+        ),
         Flag("gross_error", "X|none", "The standard deviations beyond which an observation is suspect."),
         Flag("seed", "N", "The same seed gives the same numbers."),
     ],

@@ -49,6 +49,7 @@ class Job:
         forecasts, record = Forecasts(data, options), None
         if obs is not None:
             record = ObservationRecord(obs, forecasts.labels, options).align(forecasts.valid, len(forecasts))
+            record.warn_if_far_from(forecasts)
         plan = Plan(options, forecasts, record, assimilating=assimilating, stored=dataset.modelled_as(errors))
         if plan.combination.models_bounds:
             warn_of_missing_bounds(forecasts, record, plan.bounds)

@@ -110,8 +110,7 @@ class Persistence(Learner):
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
         new = {PERSISTENCE: np.tensordot(shares, products, 1), PERSISTENCE_COUNT: shares @ worth}
         return errors | {
-            q: each + (0 if errors[q] is None else samples.keep(None) * errors[q])
-            for q, each in new.items()
+            q: each + (0 if errors[q] is None else samples.keep(None) * errors[q]) for q, each in new.items()
         }
 
 
