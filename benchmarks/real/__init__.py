@@ -1,6 +1,5 @@
 """Real forecasts: the default filter against the alternatives, on the same cases and information."""
 
-import warnings
 from functools import partial
 
 import dask

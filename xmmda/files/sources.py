@@ -26,6 +26,7 @@ from xmmda.files.places.same_grid import on_grid_of
 from xmmda.files.quantities.variables import harmonise_units
 from xmmda.files.reading import PathLike, naming, open_groups
 from xmmda.files.tables.ragged import ROWS, join_rows, stations_as_rows
+from xmmda.files.time.axes import index_by_valid_time
 from xmmda.files.time.matching import START
 from xmmda.grids.axes import FORECAST_DIMS
 
@@ -127,6 +128,12 @@ class Reader:
             self._scanned[path] = scan(path)
         return self._scanned[path]
 
+    def _hold_a_step_each(self, paths: list[Path]) -> bool:
+        """Whether these are GRIB files of one run, each of one valid time. They form a series."""
+        files = [self._scanned.get(path, ()) for path in paths]
+        is_one_run = len({message.start for messages in files for message in messages}) == 1
+        return is_one_run and all(len({message.valid for message in messages}) == 1 for messages in files)
+
     def _raw(self, paths: list[Path], wanted: Sequence[str]) -> Iterator[tuple[str, str, xr.Dataset]]:
         grib = _in_order({path for path in paths if file_format(path) == "grib"})
         if grib:
@@ -148,6 +155,8 @@ class Reader:
             data = preprocessed(data, self.preprocess)
             with naming(source):
                 data = self.select(recognise(data))
+                if not self.observed and "lead" in data.dims and self._hold_a_step_each(paths):
+                    data = index_by_valid_time(data).rename(lead="step", init=START).transpose("time", ...)
             yield key, source, data
 
     def _joined(self, named: list[tuple[str, xr.Dataset]]) -> xr.Dataset:

@@ -56,6 +56,16 @@ def test_any_split_over_files_in_any_order_opens_the_same(tmp_path, mixed, seed)
     xr.testing.assert_identical(open_ensembles(source).compute(), whole.compute())
 
 
+def test_a_file_for_each_step_of_one_run_lies_along_valid_time_as_released(tmp_path):
+    steps = {s: [message(n + s, number=n, step=s) for n in (1, 2)] for s in (6, 12)}
+    apart = open_ensembles({"a": [write(tmp_path / f"{s}.grib", each) for s, each in steps.items()]}).t2m
+    whole = open_ensembles(write(tmp_path / "a.grib", steps[6] + steps[12])).t2m
+    assert apart.dims[:3] == ("model", "time", "member")
+    assert (apart.time.values == (whole.init + whole.lead).values).all()
+    assert (apart.time == apart.forecast_reference_time + apart.step).all()
+    np.testing.assert_array_equal(apart, whole.transpose("model", "lead", ...))
+
+
 def test_a_cube_is_what_cfgrib_makes_of_it(tmp_path):
     path = write(tmp_path / "a.grib", [message(n + s, number=n, step=s) for n in (1, 2) for s in (6, 12)])
     theirs = xr.load_dataset(path, engine="cfgrib", indexpath="", decode_timedelta=True)
