@@ -10,7 +10,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from synthetic import correlated_models, globe, history, labelled
+from synthetic import correlated_models, globe, history, labelled, seasonal_runs
 
 from xmmda import Filter
 from xmmda.learning.training import Training
@@ -29,6 +29,17 @@ def test_chunks_do_not_matter(chunks, paper):
         lazy = operation(forecast.chunk(chunks), obs)
         assert isinstance(lazy.data, da.Array)
         assert_allclose(lazy, operation(forecast, obs), atol=1e-10)
+
+
+def test_leads_that_follow_each_other_give_the_same_members_lazily_and_in_any_order():
+    forecast, obs = (each.t for each in seasonal_runs(starts=8))
+    eager = forecast.mmda.backtest(obs, members=9)
+    assert_allclose(forecast.chunk(init=1).mmda.backtest(obs, members=9), eager)
+    assert_allclose(forecast.isel(lead=[1, 0]).mmda.backtest(obs, members=9).sortby("lead"), eager)
+    errors = forecast.isel(init=slice(7)).mmda.fit(obs)
+    assert_allclose(
+        forecast.isel(init=7, lead=1).mmda.combine(errors=errors, members=9), eager.isel(init=7, lead=1)
+    )
 
 
 def test_lazy_input_is_read_only_as_far_as_needed(rng):

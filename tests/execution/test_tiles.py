@@ -1,5 +1,7 @@
 """A state cut into tiles gives the numbers of the whole."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -58,7 +60,7 @@ def staggered(rng):
         (Filter, on_three_grids),
         (Filter.paper, on_three_grids),
         (Filter, with_levels_and_gridded_observations),
-        (Filter, staggered),
+        (partial(Filter, bounds={"t": (0, None)}), staggered),
     ],
 )
 def test_every_operation_gives_the_numbers_of_the_whole(rng, small_tiles, make, case):
@@ -79,6 +81,8 @@ def test_every_operation_gives_the_numbers_of_the_whole(rng, small_tiles, make, 
         }
 
     whole = results()
+    shares = whole["weights"]
+    assert getattr(shares, "t", shares).sum("model").median() == pytest.approx(1)
     small_tiles()
     for name, found in results().items():
         assert not found.chunksizes

@@ -77,6 +77,13 @@ def test_models_without_skill_give_each_stations_climatology(rng):
     assert crps(members, later) < 1.02 * crps(past_years, later)
 
 
+def test_learning_does_not_undo_a_fixed_inflation(rng):
+    truth = 5 * rng.normal(size=(20, 10))
+    case = station_forecasts(rng, np.arange(20), truth, truth + rng.normal(size=(2, 20, 10)))
+    plain, doubled = (fitted(*case, 15, inflation=factor)[0].var(axis=-1) for factor in (1.0, 2.0))
+    np.testing.assert_allclose(doubled, 2 * plain, rtol=0.02)
+
+
 def test_a_late_model_waits_until_it_is_known_and_then_helps(rng):
     truth = 5 * rng.normal(size=(70, 15))
     means = truth + rng.normal(size=(2, 70, 15)) * [[[1.0]], [[0.4]]] + [[[0]], [[-273]]]

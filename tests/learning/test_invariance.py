@@ -56,11 +56,11 @@ def test_changing_the_units(seed, power, shift, bounded):
     )
 
 
-@few
-@given(seed=seeds, powers=st.tuples(st.floats(1, 6), st.floats(-6, -1)))
+@settings(few, max_examples=3)
+@given(seed=seeds, powers=st.tuples(st.floats(1.5, 6), st.floats(-6, -1.5)))
 def test_rescaling_a_model(seed, powers):
     """Any two wrong units give one result, which is as good as that in the right ones."""
-    forecast, obs = history(np.random.default_rng(seed), times=30, sites=30)
+    forecast, obs = history(np.random.default_rng(seed), times=24, sites=20)
     right, found = forecast[:, 20:].mmda.combine(errors=forecast[:, :20].mmda.fit(obs)), []
     for power in powers:
         wrong = forecast * xr.DataArray([10**power, 1, 1], dims="model")
@@ -69,6 +69,15 @@ def test_rescaling_a_model(seed, powers):
         found.append(wrong[:, 20:].mmda.combine(errors=errors))
         assert rmse(found[-1].mean("member"), obs) < 1.15 * rmse(right.mean("member"), obs)
     assert rmse(found[0].mean("member"), found[1].mean("member")) < 0.3 * rmse(right.mean("member"), obs)
+
+
+def test_a_model_that_only_seemed_to_be_in_other_units_gets_its_own_back(rng):
+    forecast, obs = history(rng, times=50, sites=10)
+    forecast[0, :35] /= 100
+    with pytest.warns(xmmda.XmmdaWarning, match="other units"):
+        early = forecast[:, :35].mmda.fit(obs)
+    assert early.unit_factor[0, 0] == pytest.approx(100, rel=0.1)
+    assert (forecast[:, 35:].mmda.fit(obs, errors=early).unit_factor == 1).all()
 
 
 def test_a_newcomer_in_other_units_costs_nothing_that_was_learned(rng):

@@ -45,6 +45,7 @@ class DistributionalRegression:
     def __init__(self, base: WeightedMean, result_models: Sequence[int], inflation: Floats | float) -> None:
         self.base, self.result_models, self.inflation = base, result_models, inflation
         self.setting, self.errors, self.moment = base.setting, base.prior.errors, base.prior.moment
+        self._fixed = 1.0 if isinstance(factor := self.setting.options.inflation, str) else float(factor)
         self._predictors: dict[Quantity, Floats] = {}
 
     @cached_property
@@ -53,17 +54,17 @@ class DistributionalRegression:
 
     @cached_property
     def variance(self) -> Floats:
-        """About the location, before recent misses are taken into account."""
+        """About the location, before recent misses and a fixed inflation, which learning must not undo."""
         variance = self._blended
         if self.errors[TYPICAL_ERROR] is not None:
             factor = self._spread_factor * scale_factor(self.errors, self._scale_predictors, self.moment)
             variance = np.where(self._is_fitted, self._typical * factor, variance)
-        return np.asarray(variance * self.inflation + 0 * self.base.mean)
+        return np.asarray(variance * self.inflation / self._fixed + 0 * self.base.mean)
 
     @cached_property
     def distribution(self) -> Distribution:
         miss, left = expected_miss(self.errors, self.moment)
-        location, variance = self.location + miss * np.sqrt(self.variance), self.variance * left
+        location, variance = self.location + miss * np.sqrt(self.variance), self.variance * left * self._fixed
         own = slice(self.setting.scales.own)
         raw = self._raw_members(np.nan_to_num(variance[:, own]))
         inflation = self.inflation[:, own] if isinstance(self.inflation, np.ndarray) else self.inflation
@@ -88,7 +89,9 @@ class DistributionalRegression:
             shares = shares + errors[MATRIX_SHARE][..., None] * base.matrix_weighted[1]
         if errors[TRANSFORM_WEIGHTS] is not None:
             mixing = (np.arange(scales.own)[:, None] == scales.source) * errors[TRANSFORM_WEIGHTS]
-            shares = (mixing + np.eye(*mixing.shape) * ~mixing.any(axis=1, keepdims=True)) @ shares
+            shares = (mixing + np.eye(*mixing.shape) * ~mixing.any(axis=1, keepdims=True)) @ np.nan_to_num(
+                shares
+            )
         return np.where(np.isnan(base.mean[:, : scales.own, None]), np.nan, shares[:, : scales.own])
 
     @property

@@ -81,18 +81,17 @@ class Scale(Learner):
         if not np.isfinite(found.deviation).any():
             return errors | {INFLATION: neutral + 0 * typical}
 
-        fixed = 1.0 if self.options.inflation == "adaptive" else float(self.options.inflation)
         weight = found.scores.stretch_weight * found.share**2
         step = conjugate_step(found.scores, found.share, _PRIOR_SAMPLES + _REGRESSION.weight(samples))
         # In absolute terms, so that the sums stay true as the typical error changes.
-        issued = np.log(found.share * found.deviation**2 / fixed / samples.apply(arrays["spread_factor"]))
+        issued = np.log(found.share * found.deviation**2 / samples.apply(arrays["spread_factor"]))
         calendar = np.tile(harmonics(case.forecast.moment) * UNITS, (len(step), 1))
         features = np.column_stack([np.ones(len(step)), samples.apply(arrays["scale_predictors"]), calendar])
         root, fitted = np.sqrt(weight)[:, None], np.append(np.ones(len(_PREDICTORS), bool), usable(errors))
         about = np.log(np.where(typical > 0, typical, 1) * neutral)[..., None]
         known = None
         if former is not None:
-            level = ratio(former[..., 0] / fixed, arrays["spread_factor"] * typical * neutral, np.nan)
+            level = ratio(former[..., 0], arrays["spread_factor"] * typical * neutral, np.nan)
             known = Fit(
                 np.log(np.where(level > 0, level, np.nan))[..., None], np.zeros((*about.shape, len(fitted)))
             )

@@ -20,8 +20,8 @@ from xmmda.learning.learner import EXPERIENCE, Learner, TrainingCase
 from xmmda.learning.learners.radius import RADIUS
 from xmmda.learning.samples import worth_of
 
-# No model in the right units is off by this factor. The evidence must also reach these odds.
-_IMPLAUSIBLE, _ODDS = 3, 100
+# Models in the right units are seldom off by an order of magnitude. The evidence must also reach these odds.
+_IMPLAUSIBLE, _ODDS = 10, 100
 # After so many times, starting again would cost more than it could gain.
 _TRIAL = 30
 GAIN = Quantity("unit_factor", "factor that takes a model to the observations' units", ("own_layer", "model"))
@@ -47,12 +47,13 @@ class Units(Learner):
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         space, samples, own = self.setting.space, case.unscaled, self.setting.scales.own
         current = self.gain(errors) + np.zeros((own, len(self.setting.names)))
-        on_trial = errors[EXPERIENCE][:own] <= _TRIAL
+        # A rescaled model stays on trial, so that a false alarm does not last.
+        on_trial = (errors[EXPERIENCE][:own] <= _TRIAL) | (current != 1)
         if not on_trial.any():
             return errors
         moments, gain = samples.add(_MOMENTS, self._moments(case, current), 1.0), current.copy()
         for field in space.fields:
-            factor = _best_factor(moments[field.layers])
+            factor = _best_factor(moments[field.layers], current[field.layers.start] == 1)
             changes = on_trial[field.layers].all(axis=0) & (
                 np.abs(np.log(factor / current[field.layers.start])) > np.log(2)
             )
@@ -111,13 +112,19 @@ class Units(Learner):
         return errors | {quantity: cleared(quantity, values) for quantity, values in errors.values.items()}
 
 
-def _best_factor(moments: Floats) -> Floats:
+def _best_factor(moments: Floats, is_trusted: Booleans) -> Floats:
     """For each model, from its moments (layer, model, moment) in the layers of one variable."""
     worth, count, x, y, xx, xy, yy = np.moveaxis(moments, -1, 0)
     xx, xy, yy = ((ab - ratio(a * b, count)).sum(axis=0) for a, b, ab in [(x, x, xx), (x, y, xy), (y, y, yy)])
+    size = np.sqrt(ratio(moments[..., 6].sum(axis=0), moments[..., 4].sum(axis=0), 1.0))
     # Below this share of the squares, a variance is rounding.
     varies = (xx > 1e-12 * moments[..., 4].sum(axis=0)) & (yy > 1e-12 * moments[..., 6].sum(axis=0))
     factor = np.sqrt(ratio(yy * varies, xx * varies, 1.0))
     plain, scaled = (np.maximum(yy - 2 * k * xy + k * k * xx, 1e-12 * np.abs(yy)) for k in (1, factor))
     evidence = (worth.sum(axis=0) - 2) / 2 * np.log(ratio(plain * varies, scaled * varies, 1.0))
-    return np.where((np.abs(np.log(factor)) > np.log(_IMPLAUSIBLE)) & (evidence > np.log(_ODDS)), factor, 1.0)
+    # Two standard errors of the logarithm of a ratio of deviations: the benefit of the doubt.
+    doubt = is_trusted * 2 / np.sqrt(np.maximum(worth.sum(axis=0) - 1, 1))
+    # In a calm spell the variances may differ, but not the values' sizes as well.
+    excess = np.minimum(np.abs(np.log(factor)), np.sign(np.log(factor)) * np.log(size + (size == 0)))
+    is_wrong = (excess - doubt > np.log(_IMPLAUSIBLE)) & (evidence > np.log(_ODDS))
+    return np.where(is_wrong, factor, 1.0)
