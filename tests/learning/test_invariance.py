@@ -74,10 +74,11 @@ def test_rescaling_a_model(seed, powers):
 def test_a_model_that_only_seemed_to_be_in_other_units_gets_its_own_back(rng):
     forecast, obs = history(rng, times=50, sites=10)
     forecast[0, :35] /= 100
-    with pytest.warns(xmmda.XmmdaWarning, match="other units"):
+    with pytest.warns(xmmda.XmmdaWarning, match="other units"):  # noqa: PT031
         early = forecast[:, :35].mmda.fit(obs)
+        later = forecast[:, 35:].mmda.fit(obs, errors=early)
     assert early.unit_factor[0, 0] == pytest.approx(100, rel=0.1)
-    assert (forecast[:, 35:].mmda.fit(obs, errors=early).unit_factor == 1).all()
+    assert (later.unit_factor == 1).all()
 
 
 def test_a_newcomer_in_other_units_costs_nothing_that_was_learned(rng):
