@@ -78,7 +78,7 @@ class Regression:
     def update(
         self,
         samples: Samples,
-        rows: Design,
+        design: Design,
         keep: float,
         constant: Shrinkage,
         slopes: Shrinkage | None = None,
@@ -94,13 +94,13 @@ class Regression:
         """
         if self.totals not in samples.sums and samples.worth.any() and (start := known()) is not None:
             self._seed(samples, start, about)
-        new = samples.equations(rows.features[:, :1], rows.targets)[..., 0, :]
+        new = samples.equations(design.features[:, :1], design.targets)[..., 0, :]
         stages, fitted = _advanced(samples, self.totals, new, keep), None
         explained: Sequence[Floats | float] = 0.0, 0.0, 0.0
         if slopes is not None:
-            kept = np.arange(1, rows.features.shape[1])
+            kept = np.arange(1, design.features.shape[1])
             fitted, explained = self._slopes(
-                samples, rows, keep, slopes, kept if usable is None else kept[usable]
+                samples, design, keep, slopes, kept if usable is None else kept[usable]
             )
         left = [
             np.stack([sums[..., 0], sums[..., 1] - sums[..., 0] * (about + part)], axis=-1)[..., None, :]
@@ -111,18 +111,16 @@ class Regression:
     def weight(self, samples: Samples) -> Floats:
         """How much each sample's place has seen of the first target."""
         totals = samples.sums.get(self.totals)
-        return (
-            np.zeros(len(samples.values))
-            if totals is None
-            else totals[samples.place, samples.layer, 0, :, 0].sum(axis=-1)
-        )
+        if totals is None:
+            return np.zeros(len(samples.values))
+        return np.asarray(totals[samples.place, samples.layer, 0, :, 0].sum(axis=-1))
 
     def _slopes(
-        self, samples: Samples, rows: Design, keep: float, expected: Shrinkage, kept: Integers
+        self, samples: Samples, design: Design, keep: float, expected: Shrinkage, kept: Integers
     ) -> tuple[Floats, list[Floats]]:
         """The slopes, and what they explain of the mean target in each of the three stages."""
         coarse = _slope_nodes(samples)
-        new = samples.equations(rows.features, rows.targets, coarse.node if coarse else None)
+        new = samples.equations(design.features, design.targets, coarse.node if coarse else None)
         older, new, total = stages = _advanced(samples, self.equations, new, keep)
         before, after = np.zeros((2, *new.shape[:-2], new.shape[-2] - 1))
         if len(kept):
@@ -159,13 +157,9 @@ class Regression:
         on_nodes = _solved(
             samples, self.trials, regional, coarse.pyramid.levels, expected, starts, spare=(0, 1)
         )
-        starts, local = (
-            [along_places(coarse.back, each) for each in on_nodes],
-            Shrinkage(*[expected.local] * 2),
-        )
-        return _solved(
-            samples, self.trials, stages, [None], local, starts, spare=(len(coarse.pyramid.levels), 0)
-        )[1]
+        starts = [along_places(coarse.back, each) for each in on_nodes]
+        local, above = Shrinkage(expected.local, expected.local), len(coarse.pyramid.levels)
+        return _solved(samples, self.trials, stages, [None], local, starts, spare=(above, 0))[1]
 
     def _seed(self, samples: Samples, known: Fit, about: Floats | float) -> None:
         worth = np.broadcast_to(samples.worth[:, None], known.constant.shape) * np.isfinite(known.constant)

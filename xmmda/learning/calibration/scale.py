@@ -6,6 +6,7 @@ inflation ``λ`` and the slopes ``φ`` are a regression of the logarithm of the 
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,45 +66,29 @@ class Scale(Learner):
         return float(self.options.inflation) * (1.0 if errors[TYPICAL_ERROR] is None else errors[INFLATION])
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        samples, arrays, found = case.samples, case.forecast.arrays, case.once(residuals)
-        # What a blend knew is its variance today.
-        former = np.nan_to_num(arrays["latent_variance"])[..., None] if errors[BLEND] is not None else None
         if not case.is_debiased.any():
             return errors
+        samples, former = case.samples, _former_variance(case)
         size = samples.independent(case.is_debiased)
-        size += (
-            samples.worth * size * (former is not None)
-            if errors[SAMPLE_SIZE] is None
-            else errors[SAMPLE_SIZE]
-        )
+        if errors[SAMPLE_SIZE] is not None:
+            size += errors[SAMPLE_SIZE]
+        elif former is not None:
+            size += samples.worth * size
         typical, neutral = self._typical(case, former, size)
         errors |= {TYPICAL_ERROR: typical, SAMPLE_SIZE: size, BLEND: None}
-        if not np.isfinite(found.deviation).any():
+        if not np.isfinite(case.once(residuals).deviation).any():
             return errors | {INFLATION: neutral + 0 * typical}
 
-        weight = found.scores.stretch_weight * found.share**2
-        step = conjugate_step(found.scores, found.share, _PRIOR_SAMPLES + _REGRESSION.weight(samples))
-        # In absolute terms, so that the sums stay true as the typical error changes.
-        issued = np.log(found.share * found.deviation**2 / samples.apply(arrays["spread_factor"]))
-        calendar = np.tile(harmonics(case.forecast.moment) * UNITS, (len(step), 1))
-        features = np.column_stack([np.ones(len(step)), samples.apply(arrays["scale_predictors"]), calendar])
-        root, fitted = np.sqrt(weight)[:, None], np.append(np.ones(len(_PREDICTORS), bool), usable(errors))
-        about = np.log(np.where(typical > 0, typical, 1) * neutral)[..., None]
-        known = None
-        if former is not None:
-            level = ratio(former[..., 0], arrays["spread_factor"] * typical * neutral, np.nan)
-            known = Fit(
-                np.log(np.where(level > 0, level, np.nan))[..., None], np.zeros((*about.shape, len(fitted)))
-            )
+        fitted = np.append(np.ones(len(_PREDICTORS), bool), usable(errors))
         fit = _REGRESSION.update(
             samples,
-            Design((issued + 2 * step / weight)[:, None] * root, features * root),
+            _design(case),
             samples.keep(self.options.inflation_rate),
             Shrinkage(_PRIOR_SAMPLES, self._local(8)),
             Shrinkage(16, self._local(256)),
             usable=fitted,
-            about=about,
-            known=lambda: known,
+            about=np.log(np.where(typical > 0, typical, 1) * neutral)[..., None],
+            known=partial(_as_fit, former, case.forecast.arrays["spread_factor"] * typical * neutral),
         )
         assert fit.slopes is not None
         slopes, cycles = np.split(fit.slopes[:, :, 0], [len(_PREDICTORS)], axis=-1)
@@ -113,27 +98,44 @@ class Scale(Learner):
     def _typical(self, case: TrainingCase, former: Floats | None, size: Floats) -> tuple[Floats, Floats]:
         """``V``, and each layer's ``λ`` that would make it the mean of ``σ²``."""
         samples, arrays = case.samples, case.forecast.arrays
-        squares = (samples.values - samples.apply(arrays["base"])) ** 2
-        squares[~case.is_debiased] = np.nan
-        keep, rows = samples.keep(self.options.model_error_rate), Design((squares - samples.noise)[:, None])
-        fit = _TYPICAL.update(
-            samples,
-            rows,
-            keep,
-            Shrinkage(0.25, self._local(4)),
-            known=lambda: None if former is None else Fit(former),
-        )
+        squares = np.where(case.is_debiased, (samples.values - samples.apply(arrays["base"])) ** 2, np.nan)
+        keep, design = samples.keep(self.options.model_error_rate), Design((squares - samples.noise)[:, None])
+        known = None if former is None else Fit(former[..., None])
+        fit = _TYPICAL.update(samples, design, keep, Shrinkage(0.25, self._local(4)), known=lambda: known)
         terms = np.column_stack([squares, samples.apply(arrays["terms"][..., :2]), samples.noise])
         error, members, models, noise = samples.layer_mean(_SQUARES, terms + 0 * squares[:, None], keep).T
         # As if each place had once seen the sum of these, so that none is sure of its forecast.
         doubt, error = error + members + models, np.maximum(error - noise, 0)
         floor = doubt / (samples.worth + 2)
-        return np.maximum(fit.constant[..., 0], 0) + floor, ratio(
-            2 * (error + doubt / (size + 2)), error + floor + members, 1.0
-        )
+        neutral = ratio(2 * (error + doubt / (size + 2)), error + floor + members, 1.0)
+        return np.maximum(fit.constant[..., 0], 0) + floor, neutral
 
     def _local(self, penalty: float) -> float:
         return penalty if self.options.local_inflation else np.inf
+
+
+def _design(case: TrainingCase) -> Design:
+    """The working response is the logarithm of a whole variance, so the sums stay true as ``V`` changes."""
+    samples, arrays, found = case.samples, case.forecast.arrays, case.once(residuals)
+    weight = found.scores.stretch_weight * found.share**2
+    step = conjugate_step(found.scores, found.share, _PRIOR_SAMPLES + _REGRESSION.weight(samples))
+    issued = np.log(found.share * found.deviation**2 / samples.apply(arrays["spread_factor"]))
+    calendar = np.tile(harmonics(case.forecast.moment) * UNITS, (len(step), 1))
+    features = np.column_stack([np.ones(len(step)), samples.apply(arrays["scale_predictors"]), calendar])
+    root = np.sqrt(weight)[:, None]
+    return Design((issued + 2 * step / weight)[:, None] * root, features * root)
+
+
+def _former_variance(case: TrainingCase) -> Floats | None:
+    """What a blend knew, if there was one: the variance that it gives today."""
+    return None if case.errors[BLEND] is None else np.nan_to_num(case.forecast.arrays["latent_variance"])
+
+
+def _as_fit(variance: Floats | None, neutral: Floats) -> Fit | None:
+    if variance is None:
+        return None
+    level = np.log(np.where(variance > 0, ratio(variance, neutral, np.nan), np.nan))[..., None]
+    return Fit(level, np.zeros((*level.shape, len(_PREDICTORS + LABELS))))
 
 
 def scale_predictors(typical: Floats, within: Floats, between: Floats, anomaly: Floats) -> Floats:

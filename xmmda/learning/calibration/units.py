@@ -17,6 +17,7 @@ from xmmda.exceptions import XmmdaWarning
 from xmmda.kernels.arrays import Booleans, Floats, ratio
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import EXPERIENCE, Learner, TrainingCase
+from xmmda.learning.learners.model_error import MODEL_ERROR, MODEL_ERROR_COVARIANCE
 from xmmda.learning.learners.radius import RADIUS
 from xmmda.learning.samples import worth_of
 
@@ -53,34 +54,25 @@ class Units(Learner):
             return errors
         moments, gain = samples.add(_MOMENTS, self._moments(case, current), 1.0), current.copy()
         for field in space.fields:
-            factor = _best_factor(moments[field.layers], current[field.layers.start] == 1)
-            changes = on_trial[field.layers].all(axis=0) & (
-                np.abs(np.log(factor / current[field.layers.start])) > np.log(2)
-            )
+            before = current[field.layers.start]
+            factor = _best_factor(moments[field.layers], before == 1)
+            changes = on_trial[field.layers].all(axis=0) & (np.abs(np.log(factor / before)) > np.log(2))
             gain[field.layers, changes] = factor[changes]
             for m in np.flatnonzero(changes & (factor != 1)):
                 message = f"{field.name!r} of {self.setting.names[m]!r} seems to be in other units, so it is "
                 message += f"multiplied by {factor[m]:.3g}; convert it, or give its units"
                 warnings.warn(message, XmmdaWarning, stacklevel=2)
-        return (
-            errors
-            if (gain == current).all()
-            else self._forgetting(errors, case.sums, gain != current) | {GAIN: gain}
-        )
+        if (gain == current).all():
+            return errors
+        return self._forgetting(errors, case.sums, gain != current) | {GAIN: gain}
 
     def _moments(self, case: TrainingCase, gain: Floats) -> Floats:
         samples, scales = case.unscaled, self.setting.scales
         layer, y = scales.source[samples.layer], samples.values[:, None]
         x = samples.apply(case.forecast.arrays["raw_means"]) / gain[layer]
         # A value on a bound is the same in all units.
-        counts = (
-            np.isfinite(x)
-            & (
-                (samples.layer == layer)
-                & (samples.values > scales.low[layer])
-                & (samples.values < scales.high[layer])
-            )[:, None]
-        )
+        is_inside = (samples.values > scales.low[layer]) & (samples.values < scales.high[layer])
+        counts = np.isfinite(x) & (is_inside & (samples.layer == layer))[:, None]
         x, y = np.where(counts, x, 0), counts * y
         sums = samples.by_layer(np.stack([counts, x, y, x * x, x * y, y * y], axis=-1))[: scales.own]
         return np.concatenate([worth_of(sums[..., :1]), sums], axis=-1)
@@ -91,25 +83,26 @@ class Units(Learner):
             moments = sums[_MOMENTS]
             sums.clear()
             sums[_MOMENTS] = moments
-            return replace(errors, values={RADIUS: errors[RADIUS]})
-        changed = changed[self.setting.scales.source]
-
-        def cleared(quantity: Quantity, values: Floats) -> Floats:
-            axes = [
-                axis for dim in quantity.dims for axis in (("place", "layer") if dim == "state" else (dim,))
-            ]
-            if not {"layer", "model"} <= set(axes):
-                return values
-            mask = changed.reshape(
-                [
-                    size if axis in ("layer", "model") else 1
-                    for axis, size in zip(axes, values.shape, strict=True)
-                ]
+            prescribed = (
+                () if isinstance(self.options.model_error, str) else (MODEL_ERROR, MODEL_ERROR_COVARIANCE)
             )
-            return np.where(mask, np.nan if quantity.has_gaps else 0, values)
+            return replace(errors, values={}) | {
+                quantity: errors[quantity] for quantity in (RADIUS, *prescribed)
+            }
+        changed = changed[self.setting.scales.source]
+        sums.update({quantity: _cleared(quantity, values, changed) for quantity, values in sums.items()})
+        return errors | {
+            quantity: _cleared(quantity, values, changed) for quantity, values in errors.values.items()
+        }
 
-        sums.update({quantity: cleared(quantity, values) for quantity, values in sums.items()})
-        return errors | {quantity: cleared(quantity, values) for quantity, values in errors.values.items()}
+
+def _cleared(quantity: Quantity, values: Floats, where: Booleans) -> Floats:
+    """Without what is known of some (layer, model)."""
+    dims = ("place", "layer", *quantity.dims[1:]) if "state" in quantity.dims else quantity.dims
+    if not {"layer", "model"} <= set(dims):
+        return values
+    others = [axis for axis, dim in enumerate(dims) if dim not in ("layer", "model")]
+    return np.where(np.expand_dims(where, others), np.nan if quantity.has_gaps else 0, values)
 
 
 def _best_factor(moments: Floats, is_trusted: Booleans) -> Floats:
