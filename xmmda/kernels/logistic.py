@@ -50,7 +50,9 @@ def scores(residuals: Floats, side: Floats) -> Scores:
 
 def _normal_score(r: Floats, side: Floats) -> Floats:
     z = -np.sign(r) * ndtri(expit(-np.minimum(np.abs(r), _FARTHEST)))
-    return np.where(side == 0, z, side * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / ndtr(-side * z))
+    return np.asarray(
+        np.where(side == 0, z, side * np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / ndtr(-side * z))
+    )
 
 
 def conjugate_step(found: Scores, share: Floats, samples: Floats) -> Floats:

@@ -58,7 +58,7 @@ class Units(Learner):
             factor = _best_factor(moments[field.layers], before == 1)
             changes = on_trial[field.layers].all(axis=0) & (np.abs(np.log(factor / before)) > np.log(2))
             gain[field.layers, changes] = factor[changes]
-            for m in np.flatnonzero(changes & (factor != 1)):
+            for m in np.flatnonzero(changes & (factor != 1)).tolist():
                 message = f"{field.name!r} of {self.setting.names[m]!r} seems to be in other units, so it is "
                 message += f"multiplied by {factor[m]:.3g}; convert it, or give its units"
                 warnings.warn(message, XmmdaWarning, stacklevel=2)
