@@ -1,5 +1,6 @@
 """Real forecasts: the default filter against the alternatives, on the same cases and information."""
 
+import logging
 from functools import partial
 
 import dask
@@ -101,6 +102,7 @@ def _interval(differences):
 
 
 def _withheld_stations():
+    logging.disable()
     forecast = xmmda.open_ensembles(DATA / "uwme/srftGrid.nc").load()
     obs, gains = xmmda.open_observations(DATA / "uwme/stations_20040131.csv", error=1.5), []
     for first in range(5):
