@@ -7,6 +7,7 @@ dependencies:
   - cftime>=1.6.4
   - click>=8.2.1
   - dask>=2025.5
+  - filelock>=4.6
   - matplotlib>=3.10.7
   - netcdf4>=1.7.4
   - numba>=0.61

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import shutil
 import uuid
@@ -31,7 +32,8 @@ def _flush_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """A file or a Zarr store, if it is there."""
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
@@ -51,7 +53,14 @@ def _replace(temporary: Path, target: Path) -> None:
     except BaseException:
         old.rename(target)
         raise
-    _remove(old)
+    remove(old)
+
+
+def remove_leftovers(target: Path) -> None:
+    """Remove what killed writers of a file left beside it. No other writer may be at work."""
+    stem, suffix = glob.escape(target.stem[:100]), glob.escape(target.suffix)
+    for path in target.parent.glob(f".{stem}.{'[0-9a-f]' * 8}.partial{suffix}"):
+        remove(path)
 
 
 @contextmanager
@@ -81,7 +90,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             f"{path}: not written ({error.strerror or error}), and left as it was; {remedy}"
         ) from error
     finally:
-        _remove(temporary)
+        remove(temporary)
 
 
 @contextmanager

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import netCDF4
 import xarray as xr
 
 from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
+from xmmda.disk.handles import groups_of, open_store
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError
 from xmmda.files.dialects import describes_fields
@@ -28,6 +28,9 @@ from xmmda.files.time.decoding import decode_times
 
 PathLike = str | os.PathLike[str]
 
+_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+_ZARR: dict[str, Any] = {"engine": "zarr", "consolidated": False}
+
 
 @contextmanager
 def naming(source: object) -> Iterator[None]:
@@ -38,19 +41,22 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
-def _options(path: Path) -> dict[str, Any]:
+def _open(path: Path, group: str | None = None) -> xr.Dataset:
     kind = file_format(path)
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     if kind is None:
         raise FileError(
             f"{path}: is not NetCDF, Zarr or GRIB; check the path, and unpack it if it is an archive"
         )
     if kind == "zarr":
         require_extra(path, "zarr", "zarr")
-        return options | {"engine": "zarr", "consolidated": False}
+        return xr.open_dataset(path, group=group, **_ZARR, **_UNDECODED)
     if kind == "classic":
         require_whole(path)
-    return options | {"engine": "netcdf4", "lock": NETCDF_LOCK}
+        return xr.open_dataset(path, engine="netcdf4", lock=NETCDF_LOCK, **_UNDECODED)
+    store = open_store(path)
+    data = xr.open_dataset(store.get_child_store(group) if group else store, **_UNDECODED)
+    data.encoding["source"] = str(path.absolute())
+    return data
 
 
 @contextmanager
@@ -85,7 +91,7 @@ def open_lazily(source: PathLike) -> xr.Dataset:
             raise FileError(f"{path}: holds several centres' forecasts; open it with open_ensembles")
         return first
     with _opening(path):
-        return _decoded(xr.open_dataset(path, **_options(path)), path)
+        return _decoded(_open(path), path)
 
 
 def open_file(path: PathLike) -> xr.Dataset:
@@ -98,15 +104,13 @@ def _has_fields(data: xr.Dataset) -> bool:
     return any(field.ndim and not describes_fields(name, field.variable) for name, field in data.items())
 
 
-def _group_names(path: Path, options: dict[str, Any]) -> list[str]:
-    if options["engine"] == "zarr":
-        return sorted(xr.open_groups(path, **options))
+def _group_names(path: Path) -> list[str]:
+    kind = file_format(path)
+    if kind != "hdf5":
+        return sorted(xr.open_groups(path, **_ZARR, **_UNDECODED)) if kind == "zarr" else ["/"]
     # xarray's open_groups would wait for the lock that is held here.
-    with netCDF4.Dataset(path) as file:
-        groups: list[Any] = [file]
-        for group in groups:
-            groups.extend(group.groups.values())
-        return [group.path for group in groups]
+    with open_store(path) as store:
+        return [group.path for group in groups_of(store.ds)]
 
 
 def open_groups(path: Path) -> dict[str, xr.Dataset]:
@@ -116,8 +120,7 @@ def open_groups(path: Path) -> dict[str, xr.Dataset]:
         return {"": root}
     found = {}
     with _opening(path):
-        options = _options(path)
-        groups = {name: xr.open_dataset(path, group=name, **options) for name in _group_names(path, options)}
+        groups = {name: _open(path, name) for name in _group_names(path)}
         for name, group in groups.items():
             if _has_fields(group):
                 for parent in (groups[str(each)] for each in PurePosixPath(name).parents):

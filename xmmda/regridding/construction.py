@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 
 import xarray as xr
 from scipy import sparse
@@ -107,7 +108,8 @@ def open_regridder(
     """
     ours, theirs = (None if side is None else template_of(side) for side in (source, target))
     try:
-        with xr.open_datatree(path, engine="netcdf4") as tree:
+        # From an image, for the reason in disk/handles.py.
+        with xr.open_datatree(Path(path).expanduser().read_bytes(), engine="netcdf4") as tree:
             if VERSION_ATTRIBUTE not in tree.attrs:
                 return Regridder(foreign_weights(tree.to_dataset(), path, ours, theirs))
             stored = Regridder(stored_weights(tree, path))

@@ -12,10 +12,10 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xmmda.disk import ERRORS_ATTRIBUTE
-from xmmda.disk.atomic import as_os_error, atomic_path
+from xmmda.disk import ERRORS_ATTRIBUTE, VERSION_ATTRIBUTE
+from xmmda.disk.atomic import as_os_error, atomic_path, remove
 from xmmda.disk.locking import NETCDF_LOCK
-from xmmda.exceptions import FileError, InputError, listed
+from xmmda.exceptions import FileError, InputError, XmmdaError, listed
 from xmmda.files.assembling import as_dataset
 from xmmda.files.formats import require_extra
 from xmmda.files.labels import as_text, encode_labels, is_text
@@ -23,7 +23,7 @@ from xmmda.files.output.conventions import follow_conventions
 from xmmda.files.output.layout import arrange
 from xmmda.files.output.streaming import files_read_by, stream
 from xmmda.files.quantities.variables import fields
-from xmmda.files.reading import PathLike
+from xmmda.files.reading import PathLike, open_lazily
 from xmmda.files.time.calendars import as_seconds
 from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
@@ -168,6 +168,21 @@ def _by_member(data: xr.Dataset, path: Path) -> dict[Path, xr.Dataset]:
     return {path.with_stem(f"{path.stem}_{i:0{digits}}"): data.isel(member=i) for i in range(count)}
 
 
+def numbered_like(path: Path) -> list[Path]:
+    """The files that are named as the members of ``path`` would be."""
+    numbered = re.compile(rf"{re.escape(path.stem)}_\d{{3,}}{re.escape(path.suffix)}")
+    return [each for each in path.parent.glob("*") if numbered.fullmatch(each.name)]
+
+
+def _is_our_member(path: Path) -> bool:
+    """A name such as out_2024.nc may well be something else."""
+    try:
+        with open_lazily(path) as data:
+            return VERSION_ATTRIBUTE in data.attrs and "member" in data.coords and not data["member"].ndim
+    except XmmdaError:
+        return False
+
+
 def _refuse_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
     sources = [path for path in inputs if path.exists()]
     for target in targets:
@@ -214,7 +229,7 @@ def write(data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = Fa
 
     With ``per_member``, ``out.nc`` becomes ``out_000.nc``, ``out_001.nc`` and so on, and a DataTree gives
     ``out_NAME.nc`` for each model. An existing file is replaced only once the new one is whole, and never
-    if the data are still read from it.
+    if the data are still read from it. Members left from an earlier, larger ensemble are removed.
     """
     target = Path(path).expanduser()
     zarr = target.suffix == ".zarr"
@@ -222,9 +237,12 @@ def write(data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = Fa
         require_extra(target, "zarr", "zarr")
     parts = _by_model(data, target) if isinstance(data, xr.DataTree) else {target: _writable(data)}
     lazy = [v.data for part in parts.values() for v in part.variables.values() if v.chunks is not None]
+    stale: list[Path] = []
     if per_member:
+        earlier = [each for stem in parts for each in numbered_like(stem)]
         parts = {name: one for stem, part in parts.items() for name, one in _by_member(part, stem).items()}
-    _refuse_inputs(parts, files_read_by(lazy))
+        stale = [each for each in earlier if each not in parts and _is_our_member(each)]
+    _refuse_inputs([*parts, *stale], files_read_by(lazy))
     transfers = _Transfers()
     # Every file is closed before the first is renamed.
     with ExitStack() as renames, ExitStack() as files:
@@ -232,4 +250,6 @@ def write(data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = Fa
             temporary = renames.enter_context(atomic_path(name))
             files.enter_context((_zarr if zarr else _netcdf)(_prepare(part, zarr=zarr), temporary, transfers))
         stream(transfers.arrays, transfers.targets)
+    for each in stale:
+        remove(each)
     return list(parts)
