@@ -112,10 +112,11 @@ class Filter(Options):
     ) -> xr.Dataset:
         """Learn each model's bias and error, the weights and the inflation from past forecasts.
 
-        With ``errors``, learning goes on from them, as if both periods were fitted at once. Times that
-        they have already seen are skipped with a warning. Observations with no error are taken as exact.
+        With ``errors``, learning goes on from them, as if both periods were fitted at once. Forecasts that
+        they have already learned from are skipped with a warning, and late ones are learned. Models, stations
+        and leads may come and go. Observations with no error are taken as exact.
         """
-        return fit.fit(Job.of(self._with(obs_error), forecast, obs, errors), errors)
+        return fit.fit(Job.of(self._with(obs_error), forecast, obs, errors, keeping=True), errors)
 
     @overload
     def combine(self, forecast: xr.DataArray, *, errors: xr.Dataset | None = None) -> xr.DataArray: ...

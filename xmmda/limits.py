@@ -11,6 +11,13 @@ DENSE_SIZE = 10_000
 WHOLE_FORECAST_VALUES = 1_000_000_000
 OBSERVED_VALUES = 1_000_000_000
 BASIS_VALUES = 100_000_000
+MEMBERS = 100_000
+# Of a result with more members than the models have: in one tile, and in all that is held at once.
+REDRAWN_TILE_VALUES = 200_000_000
+REDRAWN_VALUES = 1_000_000_000
+# A radius may take in this many observations, or more on a grid so small that the pairs are still few.
+LOCAL_OBSERVATIONS = 10_000
+LOCAL_PAIRS = 200_000_000
 
 
 def check_limit(what: str, size: int, limit: int, remedy: str) -> None:

@@ -95,7 +95,6 @@ def test_an_output_that_is_an_input_is_refused_before_anything_is_read(refused, 
 def test_errors_that_do_not_fit(run, refused, case):
     run("fit a.nc b.nc --obs obs.nc -o errors.nc")
     update = "--obs obs.nc --errors errors.nc -o errors.nc"
-    refused(f"fit a.nc c=b.nc {update}", 1, "error: errors.nc: ", "models", "fit again")
     for name in "ab":
         case[name].assign_coords(lon=[0.0, 1.5, 3.0]).to_netcdf(f"moved_{name}.nc")
     refused(f"fit a=moved_a.nc b=moved_b.nc {update}", 1, "error: errors.nc: ", "another grid", "fit again")

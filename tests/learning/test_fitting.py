@@ -160,8 +160,9 @@ def test_one_wild_observation_or_member_teaches_little(rng):
 def test_errors_of_another_kind_are_refused(rng):
     forecast, obs = history(rng, times=4)
     errors = forecast.mmda.fit(obs)
+    errors_in_kelvin = forecast.assign_attrs(units="K").mmda.fit(obs)
     for data, stored, cause in [
-        (forecast[:2], errors, "of the models"),
+        (forecast.assign_attrs(units="m"), errors_in_kelvin, "variances are in K"),
         (forecast[..., :4], errors, "another grid"),
         (forecast.assign_coords(site=forecast.site + 0.5), errors, "'site' differs"),
         (forecast, errors.assign_attrs(xmmda_format_version=3), "upgrade"),

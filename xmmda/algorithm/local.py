@@ -24,6 +24,8 @@ from xmmda.kernels.threads import cached_property
 PATCH_PLACES = 8
 _PATCH_LAYERS = 6
 _BLOCK_PLACES = 36
+# SciPy gives neighbours as Python's lists, which take five times the memory of an array.
+_BLOCKS_AT_ONCE = 128
 # Measured: one transform for a column pays once layers x √observations is this many times the members.
 _BREAK_EVEN = 4.5
 # Of the forecast's variance: what stands in for the error of an exact observation.
@@ -141,10 +143,10 @@ class LocalSolver:
     def _blocks(self, observed: Sites) -> Blocks:
         order, starts, centres, radii = self._groups
         reach = max(self.localisation.reach, 2 * observed.half_widths.max())
-        near = centres.at(observed.points).tree.query_ball_point(
-            centres.points, radii + reach, return_sorted=True
-        )
-        near_starts = np.cumsum([0, *map(len, near)])
-        return Blocks(
-            order, starts, np.fromiter(chain.from_iterable(near), np.int64, near_starts[-1]), near_starts
-        )
+        tree, near, counts = centres.at(observed.points).tree, [], [0]
+        for first in range(0, len(radii), _BLOCKS_AT_ONCE):
+            some = slice(first, first + _BLOCKS_AT_ONCE)
+            lists = tree.query_ball_point(centres.points[some], radii[some] + reach, return_sorted=True)
+            near.append(np.fromiter(chain.from_iterable(lists), np.int64))
+            counts += map(len, lists)
+        return Blocks(order, starts, np.concatenate(near), np.cumsum(counts))

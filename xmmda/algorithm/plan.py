@@ -9,7 +9,7 @@ import numpy as np
 
 from xmmda import limits
 from xmmda.algorithm.combining import choose_combination
-from xmmda.exceptions import OptionError, listed
+from xmmda.exceptions import LimitError, OptionError, listed
 from xmmda.grids.localisation import Localisation, Radius
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.observation_record import ObservationRecord
@@ -53,6 +53,8 @@ class Plan:
             self.localisation(options.radius)  # Unknown names are refused now, even if it is never needed.
         elif is_word(options.radius, "auto") and observations and assimilating and not self.is_dense:
             self._largest_radius = observations.distance_holding(_MOST_LOCAL_OBSERVATIONS) / 2
+        if observations and assimilating and not (self.is_dense or isinstance(options.radius, str)):
+            self._check_reach(observations, self.localisation(options.radius))
         self.bounds = None if options.bounds is None else bounds_by_layer(self.space, options.bounds)
         scales = combination.setting.scales
         if self.bounds is None and scales.is_candidate.any():
@@ -69,6 +71,7 @@ class Plan:
         self.sources = self.working_sources = [self.names[m] for m in models for _ in range(self.sizes[m])]
         self.redraws = options.members not in (None, len(self.sources))
         if self.redraws:
+            limits.check_limit("members", options.members or 0, limits.MEMBERS, "ask for fewer with members=")
             self.sources = ["redrawn"] * (options.members or 0)
 
     def localisation(self, radius: Radius) -> Localisation:
@@ -100,6 +103,24 @@ class Plan:
         if self.bounds is not None:
             lenient[np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1])] = True
         return lenient
+
+    def check_members(self, places: int, held: int) -> None:
+        """Refuse too large a result, drawn at so many ``places`` at once with so many times ``held``."""
+        if len(self.sources) > sum(self.sizes):
+            values, remedy = len(self.sources) * self.space.shape[1], "ask for fewer with members="
+            what = f"with {len(self.sources):,} members, the number of values"
+            limits.check_limit(f"{what} drawn at once", values * places, limits.REDRAWN_TILE_VALUES, remedy)
+            limits.check_limit(
+                f"{what} in memory", values * self.space.shape[0] * held, limits.REDRAWN_VALUES, remedy
+            )
+
+    def _check_reach(self, observations: ObservationRecord, localisation: Localisation) -> None:
+        most = max(limits.LOCAL_OBSERVATIONS, limits.LOCAL_PAIRS // self.space.shape[0])
+        if not localisation.is_off and localisation.reach > (distance := observations.distance_holding(most)):
+            raise LimitError(
+                f"the radius takes in more than the limit of {most:,} observations at a point; "
+                f"give radius= a half-width below {distance / 2:.3g}, or None, or thin the observations"
+            )
 
     def _choose_dense(self, observations: int) -> bool:
         options, size = self.options, self.space.size

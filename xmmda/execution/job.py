@@ -10,11 +10,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xmmda import files
 from xmmda.algorithm.plan import Plan
 from xmmda.algorithm.prior import lifted
 from xmmda.algorithm.step import Step
-from xmmda.exceptions import InputError, XmmdaWarning, listed
+from xmmda.exceptions import InputError, XmmdaWarning
+from xmmda.execution.following import following
 from xmmda.files import Ensembles
 from xmmda.grids.axes import Labelled
 from xmmda.inputs.forecasts import Forecasts
@@ -25,6 +25,7 @@ from xmmda.inputs.observation_record import Obs, ObservationRecord
 from xmmda.kernels.arrays import Floats
 from xmmda.learning import dataset
 from xmmda.learning.calibration.dependence import in_sequence
+from xmmda.learning.changes.matching import StoredErrors, lead_seconds
 from xmmda.learning.errors import Errors
 from xmmda.learning.learners.inflation import INFLATION
 from xmmda.learning.learners.radius import RADIUS
@@ -45,8 +46,19 @@ class Job:
         errors: xr.Dataset | None,
         *,
         assimilating: bool = False,
+        keeping: bool = False,
+        by_lead: bool = False,
+        quiet: bool = False,
     ) -> Job:
-        forecasts, record = Forecasts(data, options), None
+        """A job that is ``keeping`` the errors has all their models and stations. See also ``Forecasts``.
+
+        Unless ``quiet``, it says how the forecasts differ from what the errors know.
+        """
+        record = None
+        if errors is None:
+            forecasts = Forecasts(data, options, by_lead=by_lead)
+        else:
+            forecasts, options = following(dataset.checked(errors), data, options, keeping, by_lead, quiet)
         if obs is not None:
             record = ObservationRecord(obs, forecasts.labels, options).align(forecasts.valid, len(forecasts))
             record.warn_if_far_from(forecasts)
@@ -68,12 +80,9 @@ class Job:
         if stored is None:
             found = [Errors()] * count
         else:
-            stored = files.restore_labels(stored) if isinstance(stored, xr.Dataset) else stored
-            dataset.check(stored, self.plan.training.setting)
-            found = [
-                dataset.from_dataset(part, self.plan.training, learning=learning)
-                for part in self._by_lead(stored, leads, learning)
-            ]
+            stored = dataset.checked(stored)
+            matched = StoredErrors(stored, self.plan.training)
+            found = [matched.at(lead, learning=learning) for lead in self._leads_to_read(stored, leads)]
             if stored.attrs.get("mmda_weighting", self._weighting) != self._weighting:
                 found = self._without_calibration(found, stored.attrs["mmda_weighting"], learning)
         return [self.plan.training.start(errors, learning=learning) for errors in found]
@@ -141,24 +150,17 @@ class Job:
                 probes.append(own[places])
         return list(dask.compute(*probes))
 
-    def _by_lead(self, stored: xr.Dataset, leads: xr.DataArray | None, learning: bool) -> list[xr.Dataset]:
+    def _leads_to_read(self, stored: xr.Dataset, leads: xr.DataArray | None) -> Sequence[float | None]:
         if "lead" not in stored.dims:
-            return [stored] * (1 if leads is None else leads.size)
+            return [None] * (1 if leads is None else leads.size)
         wanted = self.forecasts.labels.coords.coords.get("lead") if leads is None else leads
         if wanted is None or (leads is None and wanted.ndim):
             if stored.sizes["lead"] > 1:
                 raise InputError(
                     "the errors are by lead and the forecast has none; select one with errors.sel(lead=...)"
                 )
-            return [stored.isel(lead=0)]
-        own, needed = _lead_seconds(stored["lead"]), _lead_seconds(wanted)
-        same = np.isclose(needed[:, None], own, rtol=1e-6, atol=0)
-        if not same.any(axis=1).all() or (learning and not same.any(axis=0).all()):
-            raise InputError(
-                f"the errors are for the leads {listed(stored['lead'].to_index())}, and the forecast has "
-                f"{listed(np.atleast_1d(wanted.values))}; select the same leads in both, or fit again"
-            )
-        return [stored.isel(lead=i) for i in same.argmax(axis=1)]
+            return [None]
+        return list(lead_seconds(wanted))
 
     def _without_calibration(self, found: list[Errors], learned_with: str, learning: bool) -> list[Errors]:
         problem = f"the errors were learned with {learned_with} weights, and these are {self._weighting}"
@@ -166,9 +168,3 @@ class Job:
             raise InputError(f"{problem}; go on with the same options, or start again without errors")
         warnings.warn(f"{problem}, so their inflation is not used", XmmdaWarning, stacklevel=4)
         return [each | {INFLATION: None} for each in found]
-
-
-def _lead_seconds(leads: xr.DataArray) -> Floats:
-    """Plain ``xarray.open_dataset`` may leave leads as numbers with units."""
-    decoded = xr.decode_cf(leads.reset_coords(drop=True).rename("x").to_dataset(), decode_timedelta=True)
-    return np.asarray(files.as_seconds(np.atleast_1d(decoded["x"].values)))

@@ -38,7 +38,13 @@ def executor_for(
     edges = [
         band_edges(labels.space, sum(plan.combination.working_sizes)) for labels in job.forecasts.model_labels
     ]
-    if plan.is_dense or (job.observations and job.observations.function) or len(edges[plan.order[0]]) == 2:
+    own = edges[plan.order[0]]
+    is_whole = plan.is_dense or (job.observations and job.observations.function) or len(own) == 2
+    if not eager:
+        places = plan.space.shape[0]
+        held = 0 if job.forecasts.is_lazy else len(job.forecasts)
+        plan.check_members(places if is_whole else int(np.diff(own).max()), held)
+    if is_whole:
         return WholeExecutor(job, errors, learning=learning)
     return TiledExecutor(job, errors, edges, learning=learning)
 

@@ -23,7 +23,7 @@ from xmmda.kernels.threads import cached_property
 
 Dims = tuple[Hashable, ...]
 
-_STATION_DIMS = ("station", "location", "site", "point")
+STATION_DIMS = ("station", "location", "site", "point")
 _NOT_STATE = (*FORECAST_DIMS, *ENSEMBLE_DIMS, "forecast_reference_time", "has_member", "source_model")
 _ROW_DIMS = ("lat", "latitude", "y", "rlat", "j", "south_north")
 
@@ -205,7 +205,7 @@ def _place_dims(template: xr.DataArray) -> Dims:
     else:
         numeric = {dim for dim in template.dims if template[dim].dtype.kind in "iuf"}
         dims = {dim for dim in numeric if dim != "scale" and not is_vertical(template[dim])}
-        dims |= {dim for dim in template.dims if dim in _STATION_DIMS}
+        dims |= {dim for dim in template.dims if dim in STATION_DIMS}
         dims |= {dim for c in template.coords.values() if period(c) for dim in c.dims}
         dims = dims or numeric
     return tuple(

@@ -15,6 +15,7 @@ import xarray as xr
 from xmmda import files, limits
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
 from xmmda.files import Ensembles, as_dataset
+from xmmda.files.time.calendars import as_timedelta, calendar_of
 from xmmda.inputs.labels import Labels
 from xmmda.inputs.maps import FunctionMap, GridMap, StateMap, widest_and_finest
 from xmmda.inputs.moment import Moment
@@ -26,9 +27,13 @@ _SMALL_BYTES = 256 * 2**20
 
 
 class Forecasts:
-    """Lists by model follow ``names``, which are sorted. ``order`` starts with the reference model."""
+    """Lists by model follow ``names``, which are sorted. ``order`` starts with the reference model.
 
-    def __init__(self, data: Any, options: Options) -> None:
+    With ``by_lead``, forecasts that are not along ``lead`` but have starts are told apart by lead too.
+    """
+
+    def __init__(self, data: Any, options: Options, *, by_lead: bool = False) -> None:
+        self._by_lead = by_lead
         self.data: Ensembles
         self.data = data = files.standardise(data)
         self.slots: dict[str, Integers] = {}
@@ -94,10 +99,31 @@ class Forecasts:
     @cached_property
     def leads(self) -> xr.DataArray | None:
         coords = self.labels.coords
-        return coords["lead"].reset_coords(drop=True) if "lead" in self.index else None
+        if "lead" in self.index:
+            return coords["lead"].reset_coords(drop=True)
+        if self._own_leads is None:
+            return None
+        leads = np.unique(self._own_leads)
+        attrs = coords["lead"].attrs if "lead" in coords.coords else {}
+        return xr.DataArray(leads, {"lead": ("lead", leads, attrs)}, "lead", "lead", attrs)
+
+    @cached_property
+    def _own_leads(self) -> np.ndarray | None:
+        """Each forecast's, where they are wanted and there is no such dimension."""
+        coords = self.labels.coords
+        if not self._by_lead or "lead" in self.index:
+            return None
+        if "lead" in coords.coords:
+            return self._flat(coords["lead"])
+        if self.valid is None or self.starts is None or np.isnan(self.starts).any():
+            return None
+        seconds = files.as_seconds(self.valid) - self.starts
+        return as_timedelta(seconds) if calendar_of(self.valid) else seconds
 
     @cached_property
     def lead_index(self) -> Integers:
+        if self._own_leads is not None:
+            return np.unique(self._own_leads, return_inverse=True)[1]
         flat = np.arange(len(self))
         return flat % self.shape[-1] if "lead" in self.index else np.zeros_like(flat)
 
@@ -122,7 +148,8 @@ class Forecasts:
             starts = self.starts
         elif self.leads is not None:
             starts = times if self.valid is None else times - leads
-        return [Moment(*map(float, row)) for row in zip(times, leads, seasons, starts, strict=True)]
+        issued = starts if self.starts is None else self.starts
+        return [Moment(*map(float, row)) for row in zip(times, leads, seasons, starts, issued, strict=True)]
 
     def _flat(self, times: xr.DataArray | None) -> np.ndarray | None:
         sizes = dict(zip(self.index, self.shape, strict=True))

@@ -12,13 +12,15 @@ import numpy as np
 class Moment(NamedTuple):
     """The valid time (in seconds, or the model's own time), the lead, and the share of the year.
 
-    ``start`` is the same for all leads of one run, and NaN if there are no leads.
+    ``start`` is the same for all leads of one run, and NaN if there are no leads. ``issued`` is the start
+    wherever it is known, with leads or without.
     """
 
     time: float = np.nan
     lead: float = 0.0
     season: float = np.nan
     start: float = np.nan
+    issued: float = np.nan
 
     def rng(self, seed: int, purpose: str) -> np.random.Generator:
         """Random numbers that depend on the seed, the time and their purpose, and on nothing else."""

@@ -14,6 +14,7 @@ from scipy import sparse
 from xmmda import files
 from xmmda.exceptions import InputError, OptionError, listed
 from xmmda.files.quantities.offsets import CHECKED_BYTES, warn_of_distant
+from xmmda.files.time.matching import find_times
 from xmmda.grids.axes import EARTH_RADIUS_KM, Labelled
 from xmmda.grids.space import Space
 from xmmda.inputs.covariances import checked_covariance
@@ -88,7 +89,13 @@ class ObservationRecord:
         for series in self.series:
             own = len(series.values) if series.times is None else len(series.times)
             if valid is not None and series.times is not None:
-                self.matches.append(files.match_times(valid, series.times))
+                # Some sets may have none of these times, but not all.
+                is_last_hope = series is self.series[-1] and all((each < 0).all() for each in self.matches)
+                self.matches.append(
+                    files.match_times(valid, series.times)
+                    if is_last_hope
+                    else find_times(valid, series.times, ("the forecasts", "the observations"))
+                )
             elif own == count:
                 self.matches.append(np.arange(count))
             else:

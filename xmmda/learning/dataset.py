@@ -12,17 +12,22 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
-from xmmda.exceptions import InputError, listed
+from xmmda.exceptions import InputError
+from xmmda.files.quantities.units import parse_units
+from xmmda.files.time.calendars import calendar_of, from_seconds
 from xmmda.grids.axes import same_coordinate
 from xmmda.grids.space import Field, Space
 from xmmda.kernels.arrays import Floats
 from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.format_1 import migrated
 from xmmda.learning.learner import Setting
+from xmmda.learning.ledger import Ledger
 from xmmda.learning.training import Training
 
 _TIMES = {"first_time": "first valid time learned from", "last_time": "last valid time learned from"}
 _LEARNED_AS, _MODELLED = "learned_as", "mmda_modelled_as"
+REGRIDDED = "mmda_regridded"
+_LEDGER, _UNLISTED = "learned_from", "unlisted_until"
 
 
 def to_dataset(
@@ -36,6 +41,7 @@ def to_dataset(
     for name, description in _TIMES.items():
         seconds = np.reshape([getattr(errors, name) for errors in by_lead], data["count"].shape)
         data[name] = data["count"].dims, _like(seconds, times), {"long_name": description}
+    data = data.assign(_ledger_variables([errors.ledger for errors in by_lead], data["count"].dims))
     axes = {_dim(dim): labels for dim, labels in training.axes.items() if _dim(dim) in data.dims}
     state = {name: c for name, c in setting.space.coords.items() if c.dims and name not in data}
     names = {
@@ -50,6 +56,49 @@ def to_dataset(
     if setting.scales.is_candidate.any():
         attrs[_MODELLED] = json.dumps(setting.scales.settings)
     return data.assign_coords(state | axes | names).assign_attrs(attrs)
+
+
+def _ledger_variables(ledgers: Sequence[Ledger], dims: tuple[Hashable, ...]) -> dict[str, Any]:
+    """Plain numbers, which can be missing in any calendar."""
+    entries = np.full((len(ledgers), max(1, *(len(each.entries) for each in ledgers)), 2), np.nan)
+    for own, ledger in zip(entries, ledgers, strict=True):
+        own[: len(ledger.entries)] = ledger.entries
+    until, lead = np.array([each.unlisted_until for each in ledgers]), slice(None) if dims else 0
+    about = "valid time and start of each forecast learned from, in seconds from 1970 or the model's time"
+    variables = {_LEDGER: ((*dims, _dim("forecast"), _dim("stamp")), entries[lead], {"long_name": about})}
+    if np.isfinite(until).any():
+        variables[_UNLISTED] = (
+            dims,
+            until[lead],
+            {"long_name": f"last time learned before {_LEDGER} was kept"},
+        )
+    return variables
+
+
+def ledger_of(data: xr.Dataset) -> Ledger:
+    """Of one lead, or of all together."""
+    if _LEDGER not in data:
+        return Ledger(unlisted_until=float(np.fmax.reduce(files.as_seconds(data["last_time"].values), None)))
+    entries = data[_LEDGER].transpose(..., _dim("stamp")).values.reshape(-1, 2)
+    until = float(np.fmax.reduce(data[_UNLISTED].values, None)) if _UNLISTED in data else np.nan
+    return Ledger(entries[np.isfinite(entries[:, 0])], until)
+
+
+def model_names(data: xr.Dataset) -> list[str]:
+    return [str(name) for name in np.atleast_1d(data["model"].values)]
+
+
+def regridded(data: xr.Dataset | None) -> list[str]:
+    """The models that are not on the errors' own grid."""
+    return [] if data is None else list(json.loads(data.attrs.get(REGRIDDED, "[]")))
+
+
+def state_fields(data: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+    """A field on each variable's grid, by its name unless it is the only one; none if none is stored."""
+    names = [part.partition("(")[0] for part in data.attrs[ERRORS_ATTRIBUTE].split("; ")]
+    first = data.isel(model=0, lead=0, drop=True, missing_dims="ignore")
+    keys = {name: f"model_error_{name}" if name else "model_error" for name in names}
+    return {name: first[key] for name, key in keys.items() if key in first}
 
 
 def modelled_as(stored: object) -> list[Any] | None:
@@ -82,18 +131,21 @@ def _one_lead(errors: Errors, training: Training) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def from_dataset(data: xr.Dataset, training: Training, *, learning: bool) -> Errors:
-    """Read one lead's errors. What that lead has not learned yet is all NaN."""
-    setting = training.setting
+def from_dataset(data: xr.Dataset, training: Training, setting: Setting, *, learning: bool) -> Errors:
+    """Read one lead's errors, whose places are the ``setting``'s. What is not learned yet is all NaN."""
     if data.attrs[VERSION_ATTRIBUTE] < ERRORS_VERSION:
         data = migrated(
             data,
             lambda stem: [(f, name) for f, kind, name in _names(stem, setting) if kind == "none"],
             setting.scales.own,
         )
-    data = data.sel(model=list(setting.names))
-    former = dict(zip(setting.names, data[_LEARNED_AS].values.astype(str), strict=True))
+    # A new model must not be taken for one that once had its name.
+    former = {name: f"{name} (new)" for name in setting.names}
+    former |= dict(zip(model_names(data), data[_LEARNED_AS].values.astype(str), strict=True))
+    if model_names(data) != list(setting.names):
+        data = data.drop_vars(_LEARNED_AS).reindex(model=list(setting.names), copy=False)
     axes = {_dim(dim): [_renamed(label, former) for label in labels] for dim, labels in training.axes.items()}
+    axes = {dim: own for dim, own in axes.items() if dim in data.coords and own != data[dim].values.tolist()}
     found = {q: _values(data, q, setting, axes) for q in training.quantities if learning or not q.is_sum}
     count = int(np.nan_to_num(data["count"]))
     first, last = (
@@ -101,7 +153,8 @@ def from_dataset(data: xr.Dataset, training: Training, *, learning: bool) -> Err
         for name in _TIMES
     )
     sums = {q: np.asarray(values) for q, values in found.items() if q.is_sum and values is not None}
-    return Errors({}, sums, count, first, last) | {q: values for q, values in found.items() if not q.is_sum}
+    errors = Errors({}, sums, count, first, last, ledger_of(data) if count else Ledger())
+    return errors | {q: values for q, values in found.items() if not q.is_sum}
 
 
 def _values(
@@ -111,9 +164,10 @@ def _values(
 
     def read(name: str, *leading: Hashable) -> Floats:
         """What the file lacks along a labelled dimension is not learned yet."""
-        variable = data[name].transpose(*leading, missing_dims="ignore")
-        own = {dim: axes[dim] for dim in dims if dim in axes and dim in variable.indexes}
-        return np.asarray(variable.reindex(own, copy=False).values, float)
+        variable = data.variables[name]
+        if own := {dim: axes[dim] for dim in dims if dim in axes and dim in variable.dims}:
+            variable = data[name].reindex(own, copy=False).variable
+        return np.asarray(variable.transpose(*leading, missing_dims="ignore").values, float)
 
     fields = [each for each in _names(quantity.name, setting) if each[2] in data and "state" in quantity.dims]
     # One number in place of a field of the paper's filter.
@@ -145,18 +199,15 @@ def _renamed(label: str, former: Mapping[str, str]) -> str:
 
 def _like(seconds: Floats, times: np.ndarray | None) -> np.ndarray:
     """As dates, if ``times`` are. Other calendars have no missing date, so a count of 0 must tell."""
-    if times is None or times.dtype.kind not in "MO":
-        return seconds
-    if times.dtype.kind == "M":
-        return np.asarray(np.round(seconds * 1e6).astype("timedelta64[us]") + np.datetime64(0, "us"))
+    if times is None or times.dtype != object:
+        return from_seconds(seconds, None if times is None else calendar_of(times))
     return np.asarray(
         cftime.num2date(np.nan_to_num(seconds), "seconds since 1970-01-01", times.flat[0].calendar)
     )
 
 
-def check(data: object, setting: Setting) -> None:
-    """Refuse what is not an errors Dataset of these models on this grid."""
-    space, names = setting.space, setting.names
+def checked(data: object) -> xr.Dataset:
+    """Refuse what is not an errors Dataset."""
     if (
         not isinstance(data, xr.Dataset)
         or ERRORS_ATTRIBUTE not in data.attrs
@@ -169,11 +220,12 @@ def check(data: object, setting: Setting) -> None:
         raise InputError(
             f"the errors have format version {version}, newer than this xmmda reads; upgrade xmmda"
         )
-    if set(own := np.atleast_1d(data["model"]).tolist()) != set(names):
-        raise InputError(
-            f"the errors are of the models {listed(own)}, but the forecast has {listed(names)}; "
-            "fit again, or give a model that is missing today as NaN"
-        )
+    return files.restore_labels(data)
+
+
+def check_state(data: xr.Dataset, setting: Setting) -> None:
+    """Refuse errors of another grid or quantity."""
+    space = setting.space
     if data.attrs[ERRORS_ATTRIBUTE] != _signature(space):
         raise InputError(
             f"the errors are for another grid or variable, {data.attrs[ERRORS_ATTRIBUTE]}, "
@@ -181,7 +233,7 @@ def check(data: object, setting: Setting) -> None:
         )
     for field, _, key in _names("model_error", setting):
         ours, theirs = _units(field, 2).get("units"), data[key].attrs.get("units") if key in data else None
-        if ours and theirs and ours != theirs:
+        if ours and theirs and not _same_squares(ours, theirs):
             raise InputError(
                 f"the errors' variances are in {theirs}, and the forecast's in {ours}; fit again"
             )
@@ -190,6 +242,23 @@ def check(data: object, setting: Setting) -> None:
             raise InputError(
                 f"the errors are for another grid: their {name!r} differs from the forecast's; fit again"
             )
+
+
+def _same_squares(*squares: str) -> bool:
+    """Squaring would hide the difference between kelvin and degrees Celsius."""
+    ours, theirs = (parse_units(_unsquared(units)) or units for units in squares)
+    return type(ours) is type(theirs) and bool(ours == theirs)
+
+
+def state_units(data: xr.Dataset, variable: Hashable | None) -> str:
+    """Of one of the state's variables, or of its only one; empty if they are not known."""
+    name = "model_error" if variable is None else f"model_error_{variable}"
+    return _unsquared(data[name].attrs.get("units", "")) if name in data else ""
+
+
+def _unsquared(units: str) -> str:
+    root = units.removesuffix("^2")
+    return root[1:-1] if root.startswith("(") else root
 
 
 def _signature(space: Space) -> str:

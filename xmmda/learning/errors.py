@@ -10,6 +10,7 @@ import numpy as np
 
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers
+from xmmda.learning.ledger import Ledger
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Errors:
     count: int = 0
     first_time: float = np.nan
     last_time: float = np.nan
+    ledger: Ledger = field(default_factory=Ledger)
 
     def __getitem__(self, quantity: Quantity) -> Any:
         """The quantity's default until it is learned."""
@@ -62,7 +64,9 @@ class Errors:
 
     def subset(self, places: Integers | slice) -> Errors:
         """What is needed to apply them to some places."""
-        return replace(self, sums={}) | {quantity: self[quantity][places] for quantity in self._by_place}
+        return replace(self, sums={}, ledger=Ledger()) | {
+            quantity: self[quantity][places] for quantity in self._by_place
+        }
 
     @staticmethod
     def joined(parts: Sequence[Errors]) -> Errors:
@@ -75,7 +79,7 @@ class Errors:
         return self if k == 1 else Errors(values, last_time=self.last_time)
 
     def has_seen(self, moment: Moment) -> bool:
-        return moment.time <= self.last_time
+        return moment.time <= self.last_time and moment in self.ledger
 
     @property
     def _by_place(self) -> list[Quantity]:

@@ -78,6 +78,11 @@ class TrainingCase:
     neighbour: Errors | None
     _shared: dict[Any, Any] = field(default_factory=dict)
 
+    @property
+    def is_late(self) -> bool:
+        """Whether this time, or a later one, was learned from before. It then says nothing of the present."""
+        return self.forecast.moment.time <= self.errors.last_time
+
     def once(self, function: Callable[[TrainingCase], Result]) -> Result:
         """What several learners need, worked out for the first of them."""
         if function not in self._shared:
@@ -104,7 +109,7 @@ class TrainingCase:
         worth = np.zeros(len(scales)) if counts is None else np.minimum(counts.max(axis=1), 1 / SLOWEST_RATE)
         # Several runs a day must not shorten the memory of the seasons.
         days = (moment.time - errors.last_time) / DAY if np.isfinite(moment.season) else 1.0
-        slowest = SLOWEST_RATE * float(np.fmin(days, 1.0))
+        slowest = SLOWEST_RATE * float(np.fmin(np.maximum(days, 0.0), 1.0))
         return Samples(
             operator, values, noise, self.setting.pyramid, self.sums, errors.count, worth, scales.own, slowest
         )

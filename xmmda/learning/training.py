@@ -84,8 +84,9 @@ class Training:
         for learner in self._wanted:
             if not learner.needs_samples or len(case.samples.values):
                 errors = learner.update(errors, case)
-        time = forecast.moment.time
-        return Errors(errors.values, sums, errors.count + 1, np.fmin(errors.first_time, time), time)
+        moment = forecast.moment
+        first, last = np.fmin(errors.first_time, moment.time), np.fmax(errors.last_time, moment.time)
+        return Errors(errors.values, sums, errors.count + 1, first, last, errors.ledger + moment)
 
     def _excess(
         self,

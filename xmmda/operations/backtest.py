@@ -15,7 +15,6 @@ from xmmda.exceptions import InputError, OptionError
 from xmmda.execution.job import Job
 from xmmda.execution.tiled import executor_for
 from xmmda.grids.axes import Labelled
-from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import single_threaded_blas
 from xmmda.learning.calibration.dependence import following, handed_on
@@ -73,7 +72,7 @@ def backtest(job: Job, stored: xr.Dataset | None, delay: Delay) -> Labelled:
 
 
 def check_unseen(errors: Errors, starts: Floats, valid: Floats) -> None:
-    if errors.last_time > starts.min() or errors.has_seen(Moment(valid.min())):
+    if errors.last_time > starts.min() or errors.last_time >= valid.min():
         raise InputError(
             "the errors have learned from observations that came after the first forecast's start; "
             "pass errors of an earlier period, or none"

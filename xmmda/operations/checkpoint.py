@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
@@ -19,11 +20,14 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.disk.atomic import write_plainly
+from xmmda.disk.writers import sole_writer
 from xmmda.exceptions import FileError, InputError, listed
 from xmmda.execution.job import Job
 from xmmda.files import as_dataset
+from xmmda.grids.stations import Stations
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.members import Ensemble
+from xmmda.learning.dataset import model_names
 from xmmda.learning.errors import Errors
 
 FORMAT_VERSION = 1
@@ -48,6 +52,7 @@ class Store:
         self.folder, self.job, self.times = Path(folder), job, times
         self.path = self.folder / "checkpoint.nc"
         self.segments: dict[str, list[int]] = {}
+        self._digest, self._digested = hashlib.sha256(), 0
         options = {entry.name: getattr(job.options, entry.name) for entry in fields(job.options)}
         self.settings = {name: _summary(value) for name, value in options.items()} | {"lag": repr(int(lag))}
         self.settings["members"] = repr((job.plan.sizes, len(job.plan.sources)))
@@ -57,6 +62,10 @@ class Store:
             raise FileError(
                 f"cannot make the folder {self.folder}: {error.strerror}; choose another store"
             ) from error
+
+    def locked(self) -> AbstractContextManager[None]:
+        """A second run is refused, since the first may take days."""
+        return sole_writer(self.path, wait=False)
 
     def save(self, start: int, parts: Mapping[str, Any], progress: Progress) -> None:
         for name, part in parts.items():
@@ -78,6 +87,7 @@ class Store:
             "segments": self.segments | segments,
             "settings": self.settings,
             "inputs": self._inputs(progress.done),
+            "observations": self._observations(progress.done),
         }
         write_plainly(
             checkpoint.assign_attrs(xmmda_checkpoint_version=FORMAT_VERSION, run=json.dumps(run)), self.path
@@ -103,7 +113,16 @@ class Store:
                 f"the run in {self.folder} has another {listed(changed)}; use the same, or {elsewhere}"
             )
         errors = self.job.read_errors(checkpoint, None, learning=True)[0]
-        if run["done"] > len(self.times) or run["inputs"] != self._inputs(run["done"]):
+        # Errors may follow other models or stations, but the states beside them cannot.
+        stations = Stations.of(self.job.plan.space)
+        former = stations and stations.counterpart(checkpoint)
+        if sorted(model_names(checkpoint)) != self.job.plan.names or (
+            stations and former and not stations.are_as(former)
+        ):
+            raise InputError(
+                f"the run in {self.folder} has other models or stations; use the same, or {elsewhere}"
+            )
+        if not self._has_same_observations(run):
             raise InputError(
                 f"the run in {self.folder} was made with other observations; use the same, or {elsewhere}"
             )
@@ -128,6 +147,25 @@ class Store:
 
     def _segment(self, name: str, start: int) -> Path:
         return self.folder / f"{name}-{start:08d}.nc"
+
+    def _has_same_observations(self, run: Mapping[str, Any]) -> bool:
+        """Release 0.1 kept only ``inputs``."""
+        done = run["done"]
+        if done > len(self.times) or run["inputs"] != self._inputs(done):
+            return False
+        return "observations" not in run or run["observations"] == self._observations(done)
+
+    def _observations(self, done: int) -> str:
+        """A digest of the value, the error and the place of every observation so far."""
+        for k in range(self._digested, done):
+            observed = self.job.observed.at(k)
+            known = np.isfinite(observed.values)
+            for each in observed.values, observed.noise, observed.points, observed.element:
+                # Adding zero turns -0.0 into 0.0.
+                self._digest.update((each[known] + 0.0).astype("<f4").tobytes())
+            self._digest.update(b";")
+        self._digested = max(done, self._digested)
+        return self._digest.hexdigest()
 
     def _inputs(self, done: int) -> str:
         """A digest of the times so far, and of the observations at the first and the last of them."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -15,6 +16,7 @@ from xmmda import files
 from xmmda.algorithm import quality
 from xmmda.algorithm.plan import Plan
 from xmmda.exceptions import CycleError, InputError, OptionError
+from xmmda.execution.following import say_what_differs
 from xmmda.execution.job import Job
 from xmmda.files import Ensembles
 from xmmda.inputs.forecasts import Forecasts
@@ -74,6 +76,7 @@ class Cycle:
         self.times = self.observations.times
         self.observations.align(self.times, len(self.times))
         plan = Plan(options, forecasts, self.observations, assimilating=True, cycling=True)
+        plan.check_members(plan.space.shape[0], len(self.times) if store is None else 1)
         self.job = Job(plan, forecasts, self.observations)
         self.models, self.lag = LiveModels(self.job, models, parallel=parallel), lag
         seconds, seasons = files.as_seconds(self.times), files.year_fraction(self.times)
@@ -82,17 +85,26 @@ class Cycle:
         ]
 
         self.store = None if store is None else Store(store, self.job, self.times, lag)
-        resumed = self.store.resume() if self.store else None
-        if resumed is None:
-            learned = self.job.with_radius(self.job.read_errors(errors, None, learning=True))[0]
-            if learned.last_time > seconds[0]:
-                raise InputError(
-                    "the errors have learned from after the first time here; pass earlier ones, or none"
-                )
-            resumed = Progress(0, forecasts.load(0), learned, [])
-        self.progress, self.unsaved = resumed, _Unsaved(resumed.done)
+        self._errors = errors
 
     def run(self, *, progress: bool | None) -> Run:
+        with self.store.locked() if self.store else nullcontext():
+            self.progress = (self.store.resume() if self.store else None) or self._start()
+            self.unsaved = _Unsaved(self.progress.done)
+            return self._run(progress)
+
+    def _start(self) -> Progress:
+        job = self.job
+        learned = job.with_radius(job.read_errors(self._errors, None, learning=True))[0]
+        if learned.last_time > self.moments[0].time:
+            raise InputError(
+                "the errors have learned from after the first time here; pass earlier ones, or none"
+            )
+        if self._errors is not None:
+            say_what_differs(self._errors, job.plan.names, job.plan.space, None)
+        return Progress(0, job.forecasts.load(0), learned, [])
+
+    def _run(self, progress: bool | None) -> Run:
         first, total = self.progress.done, len(self.times)
         counts, empty = quality.count(np.zeros(0, int)), 0
         try:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -11,37 +13,73 @@ from xmmda.algorithm import quality
 from xmmda.exceptions import XmmdaWarning
 from xmmda.execution.job import Job
 from xmmda.execution.tiled import executor_for
+from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import Status
 from xmmda.kernels.threads import single_threaded_blas
+from xmmda.learning import dataset
+from xmmda.learning.changes.matching import decoded_leads, lead_seconds, same_leads
+from xmmda.learning.errors import Errors
 
 
 @single_threaded_blas()
-def fit(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
+def fit(job: Job, stored: xr.Dataset | None, wanted: Callable[[Moment], bool] | None = None) -> xr.Dataset:
+    """If only some forecasts are ``wanted``, those learned before are passed over without a word."""
     executor, forecasts = executor_for(job, stored, learning=True, eager=True), job.forecasts
     errors, tallies, repeated = list(executor.errors), [quality.count(np.zeros(0, int))], 0
-    latest = [each.last_time for each in errors]
+    taken: set[tuple[int, float, float | None]] = set()
     before = forecasts.previous_leads
     # Run by run, so that each lead follows the one before it.
     for i in sorted(
         range(len(forecasts)), key=lambda i: (executor.moments[i].run.time, executor.moments[i].time)
     ):
-        lead = forecasts.lead_index[i]
-        if executor.moments[i].time <= latest[lead]:
+        lead, moment = forecasts.lead_index[i], executor.moments[i]
+        key = lead, moment.time, None if np.isnan(moment.issued) else moment.issued
+        if wanted and not wanted(moment):
+            continue
+        if key in taken or executor.errors[lead].has_seen(moment):
             repeated += 1
         elif job.observed.has_any(i):
             neighbour = errors[before[lead]] if lead in before else None
             errors[lead], tally = executor.learn(
                 i, executor.forecast(i, errors[lead]), errors[lead], neighbour
             )
-            latest[lead] = executor.moments[i].time
+            taken.add(key)
             tallies.append(tally)
     errors, tallies = executor.compute([errors, tallies])
-    if repeated:
-        message = f"{repeated} forecast(s) were skipped: the errors have already learned up to their time"
+    if repeated and not wanted:
+        message = f"{repeated} forecast(s) were skipped: {_why_skipped(executor.errors)}"
         warnings.warn(message, XmmdaWarning, stacklevel=4)
-    elif not np.sum(tallies, axis=0)[Status.used]:
+    elif not repeated and not np.sum(tallies, axis=0)[Status.used]:
         warnings.warn(
             "no observation was usable, so nothing was learned; see innovations()", XmmdaWarning, stacklevel=4
         )
     quality.report(tallies, assimilating=False)
-    return job.write_errors(errors, forecasts.leads, forecasts.valid)
+    learned = job.write_errors(*_with_other_leads(job, errors, stored), forecasts.valid)
+    mapped = {name for name, each in zip(forecasts.names, forecasts.maps, strict=True) if each is not None}
+    others = sorted({*mapped, *dataset.regridded(stored)})
+    return learned.assign_attrs({dataset.REGRIDDED: json.dumps(others)}) if others else learned
+
+
+def _why_skipped(errors: list[Errors]) -> str:
+    if any(np.isfinite(each.ledger.unlisted_until) for each in errors):
+        return "the errors have learned from them, or from later ones before they kept a list"
+    return "the errors have already learned from them"
+
+
+def _with_other_leads(
+    job: Job, errors: list[Errors], stored: xr.Dataset | None
+) -> tuple[list[Errors], xr.DataArray | None]:
+    """The leads that the forecasts lack stay as they were."""
+    leads = job.forecasts.leads
+    if leads is None or stored is None or "lead" not in stored.dims:
+        return errors, leads
+    is_other = ~same_leads(lead_seconds(stored["lead"]), lead_seconds(leads))
+    if not is_other.any():
+        return errors, leads
+    others = decoded_leads(stored["lead"]).values[is_other]
+    errors = errors + job.read_errors(stored, xr.DataArray(others, dims="lead"), learning=True)
+    values = np.concatenate([leads.values, others])
+    order = np.argsort(values)
+    return [errors[i] for i in order], xr.Dataset(coords={"lead": ("lead", values[order], leads.attrs)})[
+        "lead"
+    ]

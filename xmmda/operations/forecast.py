@@ -16,6 +16,7 @@ from xmmda.algorithm import quality
 from xmmda.algorithm.plan import Plan
 from xmmda.algorithm.step import Forecast
 from xmmda.exceptions import CycleError, InputError, OptionError
+from xmmda.execution.following import say_what_differs
 from xmmda.execution.job import Job
 from xmmda.files import Ensembles
 from xmmda.inputs.forecasts import Forecasts
@@ -62,16 +63,19 @@ class LeadForecasts:
             forecasts,
             self.observations,
         )
+        self.job.plan.check_members(forecasts.space.shape[0], self.valid.size)
         self.models = LiveModels(self.job, models, parallel=parallel)
 
         learned = self.job.with_radius(self.job.read_errors(errors, self.leads, learning=obs is not None))
+        if errors is not None:
+            say_what_differs(errors, forecasts.names, forecasts.space, self.leads)
         lengths = files.as_seconds(self.leads.values)
         if errors is None or "lead" not in errors.dims:
             learned = [each.grown(k) for each, k in zip(learned, lengths / lengths[0], strict=True)]
         self.errors, self.seconds = learned, files.as_seconds(self.starts)
         times, seasons = files.as_seconds(self.valid), files.year_fraction(self.valid)
         self.moments = [
-            [Moment(*map(float, (*row, start))) for row in zip(t, lengths, s, strict=True)]
+            [Moment(*map(float, (*row, start, start))) for row in zip(t, lengths, s, strict=True)]
             for t, s, start in zip(times, seasons, self.seconds, strict=True)
         ]
         for j, each in enumerate(learned):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import cftime
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -62,6 +63,15 @@ def as_seconds(times: ArrayLike) -> NDArray[np.float64]:
     sample = next(time for time in array.flat if hasattr(time, "calendar"))
     epoch = sample.replace(year=1970, month=1, day=1).toordinal()
     return _each(array, lambda time: (time.toordinal() - epoch) * DAY + _second_of_day(time))
+
+
+def from_seconds(seconds: NDArray[Any], calendar: str | None) -> NDArray[Any]:
+    """The inverse of ``as_seconds``, for dates in a calendar or for plain numbers."""
+    if calendar is None:
+        return seconds
+    if calendar == "standard":
+        return np.asarray(np.round(seconds * 1e6).astype("timedelta64[us]") + np.datetime64(0, "us"))
+    return np.asarray(cftime.num2date(seconds, "seconds since 1970-01-01", calendar))
 
 
 def as_timedelta(seconds: ArrayLike) -> NDArray[np.timedelta64]:

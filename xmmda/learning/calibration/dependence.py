@@ -68,7 +68,8 @@ class LeadCorrelation(Learner):
         if np.isnan(moment.start):
             return errors
         misses = case.once(misses_on_grid)
-        case.sums.update({_LATEST: misses, _LATEST_LEAD: np.array([moment.time - moment.start])})
+        if not case.is_late:
+            case.sums.update({_LATEST: misses, _LATEST_LEAD: np.array([moment.time - moment.start])})
         if before is None or _LATEST not in before.sums:
             return errors
         if not np.isclose(before.last_time - moment.start, before.sums[_LATEST_LEAD][0], rtol=1e-6, atol=0):

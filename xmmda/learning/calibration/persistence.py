@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Booleans, Floats, ratio
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
 from xmmda.learning.calibration.residuals import misses_on_grid
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
@@ -71,6 +71,8 @@ class Persistence(Learner):
         return {"memory": means, "memory_row": [*means, "miss"], "memory_column": [*means, "miss"]}
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
+        if case.is_late:
+            return errors
         samples, gap = case.samples, case.forecast.moment.time - errors.last_time
         misses = case.once(misses_on_grid)
         observed, known = np.isfinite(misses), np.nan_to_num(misses)
@@ -128,6 +130,23 @@ def _remember(sums: dict[Quantity, Floats], means: Floats, observed: Booleans, g
         )
     # Design that are not filled yet must not count as gaps.
     sums[_PAST_AGES][~sums[_PAST_PLACES].any(axis=(1, 2))] = -np.finfo(np.float32).max
+
+
+def relocated(sums: dict[Quantity, Floats], source: Integers) -> dict[Quantity, Floats]:
+    """The sums for other places, each of which was the place ``source``, or is new if that is -1."""
+    if _PAST not in sums:
+        return sums
+    old = sums[_PAST_PLACES].astype(int)
+    numbers = np.zeros(max(old.max(), source.max() + 1) + 1)
+    numbers[source[source >= 0] + 1] = np.flatnonzero(source >= 0) + 1
+    places, width = numbers[old], min(_PROBES, len(source))
+    # The probes that remain go first, so that none is lost where there are now fewer.
+    order = np.argsort(places == 0, axis=-1, kind="stable")[..., :width]
+    padding = [(0, 0), (0, 0), (0, width - order.shape[-1])]
+    return sums | {
+        _PAST_PLACES: np.pad(np.take_along_axis(places, order, 2), padding),
+        _PAST: np.pad(np.take_along_axis(sums[_PAST], order[..., None], 2), [*padding, (0, 0)]),
+    }
 
 
 def _interpolation(gaps: Floats) -> Floats:

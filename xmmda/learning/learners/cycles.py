@@ -41,9 +41,11 @@ class Cycles(Learner):
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         moment = case.forecast.moment
-        turns = (moment.time - errors.first_time) / np.array(list(_PERIODS.values()))
+        periods = np.array(list(_PERIODS.values()))
+        turns = (moment.time - errors.first_time) / periods
+        span = np.fmax(errors.last_time, moment.time) - np.fmin(errors.first_time, moment.time)
         differs = (np.abs(turns - np.rint(turns)) > _SAME_PHASE) | (_shown(errors) > 0)
-        shown = (np.isfinite(moment.season) & differs) * (1.0 + (turns >= 1))
+        shown = (np.isfinite(moment.season) & differs) * (1.0 + (span >= periods))
         return errors | {CYCLES: np.maximum(shown, _shown(errors))} if shown.any() else errors
 
 

@@ -37,7 +37,7 @@ class Inherited(Learner):
         return errors[RECENT_BIAS] * (np.exp(-gap / step / _LIFE) if gap > 0 else 1.0)
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        if errors[RECENT_BIAS] is None:
+        if errors[RECENT_BIAS] is None or case.is_late:
             return errors
         left = self.bias(errors, case.forecast.moment)
         return errors | {RECENT_BIAS: left if np.abs(left).max() > _FADED * errors[BIAS].std() else None}

@@ -1,0 +1,1 @@
+"""Errors that follow labels, as models, stations and leads come and go."""
