@@ -12,6 +12,7 @@ nav:
   - files.md
   - regridding.md
   - command-line.md
+  - daily.md
   - plots.md
   - scaling.md
   - results.md

@@ -33,12 +33,16 @@ def test_each_day_is_learned_once_and_only_after_its_forecast(tmp_path):
     for day in [*DAYS, DAYS[-1]]:
         result = job(day)
         assert result.returncode == 0, result.stderr
-    assert "skipped" in result.stderr
+    assert "learned from 0 forecast(s)" in result.stderr
     assert open_file(tmp_path / "errors.nc")["count"] == 2
 
     earlier = job(DAYS[1])
     assert earlier.returncode == 1
     assert "its own observations" in earlier.stderr
+
+    (tmp_path / "2024-03-02" / "models").mkdir(parents=True)
+    assert "no forecast has arrived" in job("2024-03-02").stderr
+    assert not (tmp_path / "2024-03-02" / "combined.nc").exists()
 
     expected = xmmda.ensembles(models).mmda.backtest(obs)
     written = xr.concat([open_file(tmp_path / day / "combined.nc")["t"] for day in DAYS], "time")

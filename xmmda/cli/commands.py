@@ -56,8 +56,8 @@ def _run(operation: str, given: dict[str, Any], **arguments: Any) -> None:
 def fit(**given: Any) -> None:
     """Learn each model's bias and error from past forecasts.
 
-    With --errors, learning goes on from that file, which may also be the output. Times that it has
-    already seen are skipped with a warning.
+    With --errors, learning goes on from that file, which may also be the output. Forecasts that it has
+    already learned from are skipped with a warning.
     """
     _run("fit", given)
 
@@ -84,6 +84,26 @@ def assimilate(**given: Any) -> None:
 def backtest(delay: str | None, **given: Any) -> None:
     """Combine past forecasts with only what was known then."""
     _run("backtest", given, delay=delay)
+
+
+@main.command(
+    cls=Command,
+    params=[each for each in _FILTERING if each.name != "errors"],
+    sections=(FORECASTS, OBSERVATIONS, TABLES, FILTER),
+    epilog="FORECAST is NAME=PATTERN, or a quoted PATTERN whose files are named after their models.",
+)
+@click.option("--errors", metavar="PATH", required=True, help="What is learned; made if it does not exist.")
+@click.option("--today", metavar="PATTERN", help="Combine the newest start in these files, and no later one.")
+@_PER_MEMBER
+def update(**given: Any) -> None:
+    """Do the daily job: learn what is new, and combine the newest start.
+
+    Name all the files so far, of which any may be late or missing. It can be run at any time, and any
+    number of times. Observations from after the newest start wait for the next one.
+    """
+    from xmmda.cli.update import job
+
+    job.update(given)
 
 
 @main.command(

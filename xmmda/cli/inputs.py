@@ -17,6 +17,7 @@ from xmmda.exceptions import FileError, InputError, LimitError, OptionError
 from xmmda.files import Ensembles
 from xmmda.files.forecasts import open_models
 from xmmda.files.formats import is_grib
+from xmmda.files.output.writing import numbered_like
 from xmmda.files.reading import open_lazily
 from xmmda.files.sources import expand
 
@@ -80,33 +81,36 @@ class Inputs:
         return self._loaded(files.ensembles(models, variable=variable))
 
     def observations(self) -> list[xr.Dataset]:
-        settings = {key: self._for_each_set(key) for key in ("error", "variable", "units")}
-        sets = []
-        for i, pattern in enumerate(self._obs):
-            own = {key: values[i] for key, values in settings.items()} | TABLES.chosen(self._given)
-            try:
-                sets.append(self._loaded(files.open_observations(pattern, **own)))
-            except OptionError as error:
-                # Here the reader's variable= is --obs-variable, not the forecasts' --variable.
-                raise OptionError(f"{pattern}: {error}".replace(" variable=", " obs_variable=")) from error
-        return sets
+        return [self.observation_set(i, pattern) for i, pattern in enumerate(self._obs)]
+
+    def observation_set(self, i: int, source: str | Path) -> xr.Dataset:
+        """Some files, read as the flags say of the set with this number."""
+        own = {key: self._for_each_set(key)[i] for key in ("error", "variable", "units")}
+        try:
+            return self._loaded(files.open_observations(source, **own, **TABLES.chosen(self._given)))
+        except OptionError as error:
+            # Here the reader's variable= is --obs-variable, not the forecasts' --variable.
+            raise OptionError(f"{source}: {error}".replace(" variable=", " obs_variable=")) from error
 
     def errors(self) -> xr.Dataset | None:
         """In memory and closed again, so that ``fit`` can replace the file."""
         return None if self._errors is None else files.open_file(self._errors)
 
-    def check_output(self, output: Path, *, per_member: bool = False, updates_errors: bool = False) -> None:
+    def paths(self, *, with_errors: bool = True) -> list[Path]:
+        """The files that are read."""
+        errors = [self._errors] if self._errors is not None and with_errors else []
+        return [
+            path
+            for path in expand([*(s.pattern for s in self.sources), *self._obs, *errors])
+            if path.exists()
+        ]
+
+    def check_output(self, output: Path, read: Sequence[Path], *, per_member: bool = False) -> None:
         """Refuse now what would otherwise be refused after all the work."""
         target = output.expanduser().resolve()
         if not target.parent.is_dir():
             raise FileError(f"{output}: its folder does not exist; create it first")
-        targets = [target]
-        if per_member:
-            numbered = re.compile(rf"{re.escape(target.stem)}_\d{{3,}}{re.escape(target.suffix)}")
-            targets = [path for path in target.parent.iterdir() if numbered.fullmatch(path.name)]
-        read = [path for path in expand([*(s.pattern for s in self.sources), *self._obs]) if path.exists()]
-        if self._errors is not None and not updates_errors:
-            read += [path for path in expand(self._errors) if path.exists()]
+        targets = numbered_like(target) if per_member else [target]
         for path in read:
             if path.resolve() in target.parents or any(t.exists() and t.samefile(path) for t in targets):
                 raise FileError(f"{output}: would overwrite the input {path}; choose another path")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 from xmmda import files
@@ -9,19 +10,28 @@ from xmmda.cli.flags import FILTER
 from xmmda.cli.inputs import Inputs
 from xmmda.cli.progress import progress
 from xmmda.cli.scheduling import scheduling
+from xmmda.disk.writers import sole_writer
 from xmmda.filter import Filter
+
+
+def chosen_filter(given: dict[str, Any]) -> Filter:
+    return (Filter.paper if given["paper"] else Filter)(**FILTER.chosen(given))
+
+
+def schedule_of(given: dict[str, Any]) -> tuple[str | None, int | None, bool]:
+    return given["scheduler"], given["workers"], given["processes"]
 
 
 def run(operation: str, given: dict[str, Any], **arguments: Any) -> None:
     """Call the ``Filter`` method of this name on what the flags name, and write its result."""
-    chosen = (Filter.paper if given["paper"] else Filter)(**FILTER.chosen(given))
-    schedule = given["scheduler"], given["workers"], given["processes"]
+    chosen, schedule = chosen_filter(given), schedule_of(given)
     output, per_member = given["output"], given.get("per_member", False)
     inputs = Inputs(given, keep_lazy=any(schedule))
-    inputs.check_output(output, per_member=per_member, updates_errors=operation == "fit")
-    errors, forecast = inputs.errors(), inputs.forecast()
-    if observations := inputs.observations():
-        arguments["obs"] = observations
-    with scheduling(*schedule) as client, progress(operation, client), inputs.named_in_errors():
-        result = getattr(chosen, operation)(forecast, errors=errors, **arguments)
-        files.write(result, output, per_member=per_member)
+    inputs.check_output(output, inputs.paths(with_errors=operation != "fit"), per_member=per_member)
+    with sole_writer(output, wait=True) if operation == "fit" else nullcontext():
+        errors, forecast = inputs.errors(), inputs.forecast()
+        if observations := inputs.observations():
+            arguments["obs"] = observations
+        with scheduling(*schedule) as client, progress(operation, client), inputs.named_in_errors():
+            result = getattr(chosen, operation)(forecast, errors=errors, **arguments)
+            files.write(result, output, per_member=per_member)

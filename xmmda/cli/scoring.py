@@ -21,7 +21,7 @@ def score(given: dict[str, Any], by: Sequence[str], report: Path | None) -> str:
     """The scores as a table of text."""
     inputs = Inputs(given)
     if report is not None:
-        inputs.check_output(report)
+        inputs.check_output(report, inputs.paths())
     forecasts, obs = contenders(inputs), inputs.observations()
     with progress("verify", None), inputs.named_in_errors():
         scores = verify(forecasts, obs, by=by)

@@ -1,0 +1,85 @@
+"""``xmmda update`` on the ways in which files arrive. tests/examples has four months of it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xmmda
+from xmmda.cli.update.arrivals import model_name
+from xmmda.files import open_file
+
+HOUR = np.timedelta64(1, "h").astype("m8[ns]")
+UPDATE = "--errors errors.nc -o out.nc"
+
+
+def issued(model, day, hour=0):
+    """The run that starts on a day and reaches the next two, along its valid times."""
+    return model.isel(time=[day + 1, day + 2]).assign_coords(
+        forecast_reference_time=model.time.values[day] + hour * HOUR
+    )
+
+
+def test_runs_are_learned_by_lead_up_to_the_newest_start(run, case):
+    for day in range(3):
+        for name in "ab":
+            issued(case[name], day).to_netcdf(f"{name}_2020010{day + 1}.nc")
+    Path("c_20200103.nc").write_bytes(Path("a.nc").read_bytes()[:500])
+    line = f"update '?_2020*.nc' late=nothing.nc --obs obs.nc --obs 'none/*.csv' --order late,a,b {UPDATE}"
+    assert "c_20200103.nc is left out for now" in run(line).output
+    errors, first = open_file("errors.nc"), open_file("out.nc")
+    assert errors["count"].values.tolist() == [2, 1]
+    assert (errors.last_time == case["obs"].time[2]).all()
+
+    Path(".errors.nc.index").write_text("{damaged")
+    assert "learned from 0 forecast(s)" in run(line).output
+    xr.testing.assert_equal(open_file("out.nc"), first)
+    assert "its own observations" in run(f"{line} --today a_20200102.nc", 1).output
+
+
+def test_an_archive_gives_what_a_backtest_gives(run, case):
+    run(f"update a.nc b.nc --obs obs.nc {UPDATE}")
+    expected = xmmda.ensembles({name: case[name] for name in "ab"}).mmda.backtest(case["obs"])
+    assert_allclose(open_file("out.nc")["t"].mean("member"), expected.mean("member")[-1:], atol=1e-8)
+
+
+def test_models_with_their_own_hours_units_and_stations_and_tables_of_observations(run, case):
+    data = {name: each.stack(station=["lat", "lon"]).reset_index("station") for name, each in case.items()}
+    data = {name: each.assign_coords(station=list("ABCDEF")) for name, each in data.items()}
+    for day in range(3):
+        issued((data["b"][..., 1:] - 273.15).assign_attrs(units="degC"), day, 12).to_netcdf(
+            f"b-2020-01-0{day + 1}.nc"
+        )
+        data["obs"][[day]].to_dataframe().to_csv(f"obs{day}.csv")
+        if day < 2:
+            issued(data["a"][..., :5], day).to_netcdf(f"a-2020-01-0{day + 1}.nc")
+    line = f"update 'a-*.nc' 'b-*.nc' --obs 'obs?.csv' {UPDATE}"
+    assert "combined a, b" in run(f"{line} --today a-2020-01-02.nc").output
+    assert sorted(open_file("out.nc").station.values) == list("ABCDEF")
+    assert "absent model 'a'; absent station 'A'" in run(line).output
+    assert abs(open_file("out.nc")["t"].mean() - 280) < 2
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "cause"),
+    [
+        (f"'x*.nc' --obs obs.nc {UPDATE}", 1, "no forecast has arrived"),
+        ("a.nc --obs obs.nc --errors out.nc -o out.nc", 2, "both --errors and the output"),
+        ("a.nc --obs obs.nc --errors obs.nc -o out.nc", 1, "would overwrite the input"),
+        ("a.nc --obs obs.nc --errors b.nc -o out.nc", 1, "that fit() returned"),
+    ],
+)
+def test_refusals_change_no_file(run, case, contents, line, status, cause):
+    before = contents(Path())
+    assert cause in run(f"update {line}", status).output
+    assert before.items() <= contents(Path()).items()
+    assert not Path("out.nc").exists()
+
+
+@pytest.mark.parametrize(
+    "path", ["2024-03-02/gfs025.nc", "gfs025_2024030212.grib2", "gfs025/20240302T00Z.nc"]
+)
+def test_a_model_is_named_without_its_date(path):
+    assert model_name(Path(path)) == "gfs025"

@@ -1,0 +1,77 @@
+"""A service's life, day by day: three models with three leads, at stations that come and go."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+DAY = np.timedelta64(1, "D").astype("m8[ns]")
+LEADS = np.arange(1, 4) * DAY
+BIASES, ERRORS = {"a": 1.5, "b": -1.0, "c": 0.5}, {"a": 0.8, "b": 1.2, "c": 0.6}
+COMMAND = ["update", "in/*/*.nc", "--obs", "obs/*.nc", "--errors", "errors.nc", "--members", "12"]
+
+
+class Service:
+    """``forecast`` and ``obs`` hold all that ever arrives, and ``deliveries`` the files of each day.
+
+    A delivery is (hour, path, data). A late model comes in the afternoon, and late observations days later.
+    Some observations are there early, as when a past day is run, and must not be used yet.
+    """
+
+    def __init__(self, days, seed=0):
+        rng, size = np.random.default_rng(seed), 8
+        self.starts = np.datetime64("2024-01-01", "ns") + np.arange(days) * DAY
+        places = {
+            "station": [f"s{i}" for i in range(size)],
+            "lat": ("station", rng.uniform(48, 52, size)),
+            "lon": ("station", rng.uniform(5, 11, size)),
+        }
+        times = self.starts[0] + np.arange(days + 3) * DAY
+        obs = xr.DataArray(
+            280 + 3 * rng.normal(size=(days + 3, size)),
+            {"time": times, **places},
+            ("time", "station"),
+            "t",
+            {"units": "K"},
+        )
+        is_open = np.ones(obs.shape, bool)
+        is_open[: days // 3, 7] = is_open[days // 2 :, 0] = is_open[days // 4 : days // 2, 3] = False
+        truth = np.stack([obs.values[k : days + k] for k in (1, 2, 3)], axis=1)
+        models = []
+        for name, bias in BIASES.items():
+            error = ERRORS[name] * np.cumsum(rng.normal(size=truth.shape), axis=1)
+            centre = truth + bias + rng.normal(0, 0.5, size) + error
+            models.append(centre[:, :, None] + 0.5 * rng.normal(size=(days, 3, 4, size)))
+        coords = {"model": list(BIASES), "init": self.starts, "lead": LEADS, **places}
+        forecast = xr.DataArray(
+            models, coords, ("model", "init", "lead", "member", "station"), "t", obs.attrs
+        )
+
+        comes = rng.random((3, days)) > 0.08
+        comes[2, : days // 3] = comes[:, days // 5] = False
+        comes[:2, 0] = True
+        reported = rng.random(days + 3) > 0.04
+        self.forecast = forecast.where(comes[..., None, None, None] & is_open[:days, None, None])
+        self.obs = obs.where(is_open & reported[:, None])
+        self.deliveries = [[] for _ in range(days + 10)]
+        for day in range(days):
+            date, stations = str(self.starts[day])[:10], rng.permutation(np.flatnonzero(is_open[day]))
+            for m, name in enumerate(BIASES):
+                if comes[m, day]:
+                    run = forecast.isel(model=m, drop=True).isel(init=[day], station=stations)
+                    self.deliveries[day].append(
+                        (15 if rng.random() < 0.06 else 6, f"in/{date}/{name}.nc", run)
+                    )
+            if reported[day]:
+                arrival = day + rng.choice([0, -2, 1, 2, 4], p=[0.82, 0.1, 0.04, 0.02, 0.02])
+                self.deliveries[max(arrival, 0)].append(
+                    (6, f"obs/{date}.nc", obs.isel(time=[day], station=stations))
+                )
+
+    def deliver(self, folder, day, hour):
+        """Write the files of that hour, and say whether there were any."""
+        due = [(Path(folder, path), data) for when, path, data in self.deliveries[day] if when == hour]
+        for path, data in due:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            data.to_netcdf(path)
+        return bool(due)

@@ -1,0 +1,59 @@
+"""One run's files as a multi-model ensemble that is like those of other days."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xmmda import files
+from xmmda.cli.inputs import Inputs
+from xmmda.cli.update.runs import ModelRun
+from xmmda.files import Ensembles
+from xmmda.files.quantities.units import convert
+from xmmda.grids.space import Space
+from xmmda.grids.stations import Stations
+from xmmda.learning.dataset import state_units
+
+
+def open_run(inputs: Inputs, run: ModelRun, errors: xr.Dataset | None) -> Ensembles:
+    """In the errors' units, which would otherwise be those of whichever model came first."""
+    data = inputs.forecast(list(run.sources))
+    data = _at_all_stations(data) if isinstance(data, xr.DataTree) else data
+    prepared = partial(_prepared, run=run, errors=errors)
+    if isinstance(data, xr.DataTree):
+        return xr.DataTree.from_dict(
+            {name: prepared(child.to_dataset()) for name, child in data.children.items()}
+        )
+    return prepared(files.as_dataset(data))
+
+
+def _prepared(data: xr.Dataset, run: ModelRun, errors: xr.Dataset | None) -> xr.Dataset:
+    times = files.start_times(data) if run.has_leads else files.valid_times(data)
+    assert times is not None
+    is_own = np.isin(files.as_seconds(times.values), list(run.starts if run.has_leads else run.valid))
+    if not is_own.all():
+        own = xr.Variable(times.dims, is_own)
+        data = data.isel({dim: own.any([d for d in own.dims if d != dim]).values for dim in own.dims})
+    if errors is None:
+        return data
+    for name in data.data_vars:
+        like = xr.Variable((), 0, {"units": state_units(errors, name if len(data.data_vars) > 1 else None)})
+        data = data.assign(
+            {name: convert(data.variables[name], like, (name, name), f"the forecast {name!r}")}
+        )
+    return data
+
+
+def _at_all_stations(tree: xr.DataTree) -> Ensembles:
+    """Models with different lists of stations each get the whole list, with NaN where they have none."""
+    models = {name: child.to_dataset() for name, child in tree.children.items()}
+    whole = next(iter(models.values()))
+    # The first pass gathers the list, and the second hands the whole of it to every model.
+    for name in [*models, *models]:
+        own, known = (Stations.of(Space(each)) for each in (models[name], whole))
+        if own is None or known is None or own.dim != known.dim:
+            return tree
+        models[name] = whole = own.extended(models[name], known)
+    return files.ensembles(models)

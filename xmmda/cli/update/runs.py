@@ -1,0 +1,76 @@
+"""Files of forecasts, sorted into runs: what the models issued together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xmmda.cli.inputs import Source
+from xmmda.cli.update.arrivals import Contents
+from xmmda.exceptions import InputError, listed
+from xmmda.files.time.calendars import DAY
+from xmmda.inputs.moment import Moment
+
+
+@dataclass(eq=False)
+class ModelRun:
+    """Times are in seconds. A run that ``has_leads`` is known by its starts, and any other by its times."""
+
+    has_leads: bool
+    calendar: str | None
+    sources: dict[Source, None] = field(default_factory=dict)
+    valid: set[float] = field(default_factory=set)
+    starts: set[float] = field(default_factory=set)
+
+    @property
+    def start(self) -> float:
+        """The earliest model's; or, if none says, just before the first valid time."""
+        return min(self.starts, default=float(np.nextafter(min(self.valid), -np.inf)))
+
+    @property
+    def moments(self) -> list[Moment]:
+        return [Moment(time, issued=self.start if self.has_leads else np.nan) for time in sorted(self.valid)]
+
+    def holds(self, moment: Moment) -> bool:
+        """Whether a forecast in its files is its own, since a file may hold several runs."""
+        return moment.issued in self.starts if self.has_leads else moment.time in self.valid
+
+    def takes_in(self, later: ModelRun) -> bool:
+        """Other models that start some hours later, and reach the same times, belong to this run."""
+        are_others = {each.name for each in self.sources}.isdisjoint(each.name for each in later.sources)
+        is_near = self.has_leads and later.has_leads and self.calendar and later.start - self.start < DAY
+        return bool(is_near and are_others and self.valid & later.valid)
+
+
+def runs_in(found: Sequence[tuple[Source, Contents]]) -> list[ModelRun]:
+    """From the oldest to the newest."""
+    calendars = {contents.calendar for _, contents in found}
+    if len(calendars) > 1:
+        names = listed(sorted(each or "plain numbers" for each in calendars))
+        raise InputError(f"the forecasts have the calendars {names}; convert them to one")
+    forecasts = [
+        (source, *pair) for source, each in found for pair in zip(each.valid, each.starts, strict=True)
+    ]
+    started = {(source.name, start, time) for source, time, start in forecasts if np.isfinite(start)}
+    any_leads, calendar = len({each[:2] for each in started}) < len(started), next(iter(calendars), None)
+    by_key: dict[tuple[float, bool], ModelRun] = {}
+    for source, time, start in forecasts:
+        has_start = bool(np.isfinite(start))
+        has_leads = any_leads and has_start
+        # With nothing to go by, a day's forecasts are taken to be issued together.
+        key = start if has_leads else time if has_start or not calendar else time // DAY * DAY
+        run = by_key.setdefault((key, has_leads), ModelRun(has_leads, calendar))
+        run.sources[source] = None
+        run.valid.add(time)
+        run.starts |= {start} if has_start else set()
+    runs: list[ModelRun] = []
+    for _, run in sorted(by_key.items()):
+        if runs and runs[-1].takes_in(run):
+            runs[-1].sources |= run.sources
+            runs[-1].valid |= run.valid
+            runs[-1].starts |= run.starts
+        else:
+            runs.append(run)
+    return runs
