@@ -62,6 +62,23 @@ def test_models_with_their_own_hours_units_and_stations_and_tables_of_observatio
     assert abs(open_file("out.nc")["t"].mean() - 280) < 2
 
 
+def test_a_late_model_with_an_earlier_start_can_still_be_added(run, case):
+    def deliver(name, day, hours):
+        model = case[name].isel(time=[day]).rename(f"t_{name}")
+        start = model.time.values[0] - hours * HOUR
+        model.assign_coords(forecast_reference_time=start).to_netcdf(f"{name}_2020010{day + 1}.nc")
+
+    for day in range(4):
+        deliver("a", day, 24)
+        if day < 3:
+            deliver("b", day, 48)
+    line = f"update '?_2020*.nc' --obs obs.nc --variable a=t_a,b=t_b {UPDATE}"
+    assert "combined a for 2020-01-04" in run(line).output
+    deliver("b", 3, 48)
+    assert "combined a, b for 2020-01-04" in run(line).output
+    assert open_file("errors.nc").last_time == case["obs"].time[1]
+
+
 @pytest.mark.parametrize(
     ("line", "status", "cause"),
     [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,9 +63,11 @@ class Inputs:
         self._obs: Sequence[str] = given.get("obs", ())
         self._errors: str | None = given.get("errors")
 
-    def forecast(self, sources: Sequence[Source] | None = None) -> Ensembles:
+    def forecast(self, sources: Sequence[Source] | None = None, absent: Collection[str] = ()) -> Ensembles:
         """The models of these sources, by default of all, as one multi-model ensemble."""
         sources, variable = sources or self.sources, self._given.get("variable")
+        if isinstance(variable, dict):
+            variable = {model: name for model, name in variable.items() if model not in absent}
         if isinstance(variable, dict) and all(source.is_combined for source in sources):
             variable = None  # The mapping speaks of models, and a result is not one.
         plain = [source.pattern for source in sources if source.name is None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ def models_in(data: Ensembles) -> list[str]:
     return [str(name) for name in (data.children if isinstance(data, xr.DataTree) else data["model"].values)]
 
 
-def without_models(options: Options, data: Ensembles, known: Sequence[str]) -> Options:
+def without_models(options: Options, data: Ensembles, known: Collection[str]) -> Options:
     """The options, less what they say of the ``known`` models that are not in canonical data."""
     if not (absent := set(known) - set(models_in(data))):
         return options

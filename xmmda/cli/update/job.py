@@ -35,6 +35,7 @@ from xmmda.learning import dataset
 from xmmda.learning.ledger import Ledger
 from xmmda.operations.combine import combine
 from xmmda.operations.fit import fit
+from xmmda.options import Options
 
 # Runs that follow each other are verified by much the same files.
 _OPEN_OBSERVATIONS = 32
@@ -81,7 +82,7 @@ class Update:
             for i, file in sets
         }
         self._observed = {key: (each.times, each.overhang) for key, each in observed.items() if each}
-        self._names = [str(source.name) for source in self._inputs.sources + sources if source.name]
+        self._names = {source.name for source in self._inputs.sources + sources if source.name}
         index.save()
 
     def run(self) -> None:
@@ -93,7 +94,7 @@ class Update:
                 f"{self._path}: has learned from after the start of the forecast for {_shown(newest)}, which "
                 "would see its own observations; use xmmda backtest"
             )
-        for run, times, sets in self._verifiable(earlier, ledger, newest.start):
+        for run, times, sets in self._verifiable(earlier, ledger, newest.known_until(earlier)):
             try:
                 errors = self._learned(run, times, sets, errors)
             except (FileError, InputError) as error:
@@ -103,7 +104,7 @@ class Update:
         if errors is not None and count:
             files.write(errors, self._path)
         errors = errors if count else stored
-        forecast = open_run(self._inputs, newest, errors)
+        forecast = open_run(self._inputs, newest, self._names, errors)
         job = Job.of(self._options(forecast), forecast, None, errors, by_lead=newest.has_leads)
         files.write(combine(job, errors), self._output, per_member=self._given["per_member"])
         names = ", ".join(job.plan.names)
@@ -139,7 +140,10 @@ class Update:
     def _learned(
         self, run: ModelRun, times: set[float], sets: Sequence[tuple[int, Path]], errors: xr.Dataset | None
     ) -> xr.Dataset:
-        forecast, obs = open_run(self._inputs, run, errors), [self._open_observations(*key) for key in sets]
+        forecast, obs = (
+            open_run(self._inputs, run, self._names, errors),
+            [self._open_observations(*key) for key in sets],
+        )
         job = Job.of(
             self._options(forecast), forecast, obs, errors, keeping=True, by_lead=run.has_leads, quiet=True
         )
@@ -149,7 +153,7 @@ class Update:
 
         return fit(job, errors, is_wanted)
 
-    def _options(self, forecast: files.Ensembles) -> Any:
+    def _options(self, forecast: files.Ensembles) -> Options:
         """Flags may speak of a model that has not arrived."""
         return without_models(self._filter, forecast, self._names)
 

@@ -17,9 +17,9 @@ from xmmda.grids.stations import Stations
 from xmmda.learning.dataset import state_units
 
 
-def open_run(inputs: Inputs, run: ModelRun, errors: xr.Dataset | None) -> Ensembles:
+def open_run(inputs: Inputs, run: ModelRun, expected: set[str], errors: xr.Dataset | None) -> Ensembles:
     """In the errors' units, which would otherwise be those of whichever model came first."""
-    data = inputs.forecast(list(run.sources))
+    data = inputs.forecast(list(run.sources), absent=expected - run.models)
     data = _at_all_stations(data) if isinstance(data, xr.DataTree) else data
     prepared = partial(_prepared, run=run, errors=errors)
     if isinstance(data, xr.DataTree):

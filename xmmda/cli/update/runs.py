@@ -13,6 +13,9 @@ from xmmda.exceptions import InputError, listed
 from xmmda.files.time.calendars import DAY
 from xmmda.inputs.moment import Moment
 
+# A model that has been absent from so many runs is no longer waited for.
+_AWAITED_RUNS = 7
+
 
 @dataclass(eq=False)
 class ModelRun:
@@ -33,15 +36,27 @@ class ModelRun:
     def moments(self) -> list[Moment]:
         return [Moment(time, issued=self.start if self.has_leads else np.nan) for time in sorted(self.valid)]
 
+    @property
+    def models(self) -> set[str]:
+        return {str(source.name) for source in self.sources}
+
+    def known_until(self, earlier: Sequence[ModelRun]) -> float:
+        """Its start, or the earlier one that it will have if a missing model starts as it used to."""
+        delays = [run._stamp - run.start for run in earlier[-_AWAITED_RUNS:] if run.models - self.models]
+        return min(self.start, self._stamp - max(delays, default=0.0))
+
+    @property
+    def _stamp(self) -> float:
+        return max(self.starts) if self.has_leads else min(self.valid)
+
     def holds(self, moment: Moment) -> bool:
         """Whether a forecast in its files is its own, since a file may hold several runs."""
         return moment.issued in self.starts if self.has_leads else moment.time in self.valid
 
     def takes_in(self, later: ModelRun) -> bool:
         """Other models that start some hours later, and reach the same times, belong to this run."""
-        are_others = {each.name for each in self.sources}.isdisjoint(each.name for each in later.sources)
         is_near = self.has_leads and later.has_leads and self.calendar and later.start - self.start < DAY
-        return bool(is_near and are_others and self.valid & later.valid)
+        return bool(is_near and self.models.isdisjoint(later.models) and self.valid & later.valid)
 
 
 def runs_in(found: Sequence[tuple[Source, Contents]]) -> list[ModelRun]:

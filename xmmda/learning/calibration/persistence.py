@@ -110,7 +110,10 @@ class Persistence(Learner):
         products = ratio(rows.swapaxes(-1, -2) @ rows, worth[..., None, None])
         shares = _interpolation((samples.sums[_PAST_AGES] + gap) / errors[FIRST_GAP])
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
-        new = {PERSISTENCE: np.tensordot(shares, products, 1), PERSISTENCE_COUNT: shares @ worth}
+        new: dict[Quantity, Floats] = {
+            PERSISTENCE: np.tensordot(shares, products, 1),
+            PERSISTENCE_COUNT: shares @ worth,
+        }
         return errors | {
             q: each + (0 if errors[q] is None else samples.keep(None) * errors[q]) for q, each in new.items()
         }
