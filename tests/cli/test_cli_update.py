@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import xmmda
 from xmmda.cli.update.arrivals import model_name
+from xmmda.disk.writers import sole_writer
 from xmmda.files import open_file
 
 HOUR = np.timedelta64(1, "h").astype("m8[ns]")
@@ -72,11 +73,23 @@ def test_a_late_model_with_an_earlier_start_can_still_be_added(run, case):
         deliver("a", day, 24)
         if day < 3:
             deliver("b", day, 48)
-    line = f"update '?_2020*.nc' --obs obs.nc --variable a=t_a,b=t_b {UPDATE}"
+    line = f"update '?_2020*.nc' --obs obs.nc --variable a=t_a,b=t_b --model-error a=1,b=2 {UPDATE}"
     assert "combined a for 2020-01-04" in run(line).output
     deliver("b", 3, 48)
     assert "combined a, b for 2020-01-04" in run(line).output
     assert open_file("errors.nc").last_time == case["obs"].time[1]
+    Path("b_20200103.nc").unlink()
+    deliver("a", 4, 24)
+    run(line)
+    assert open_file("errors.nc").model_count.values.tolist() == [[3, 2]]
+
+
+@pytest.mark.parametrize("line", [f"update a.nc {UPDATE}", "fit a.nc -o errors.nc"])
+def test_errors_that_stay_locked_are_left_alone(run, case, monkeypatch, line):
+    monkeypatch.setattr("xmmda.disk.writers.PATIENCE_SECONDS", 0.01)
+    with sole_writer(Path("errors.nc"), wait=False):
+        assert "another run is writing it" in run(f"{line} --obs obs.nc", 1).output
+    assert not Path("errors.nc").exists()
 
 
 @pytest.mark.parametrize(

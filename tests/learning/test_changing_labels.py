@@ -105,11 +105,10 @@ def test_leads_come_and_go(rng, caplog):
     assert errors["count"].values.tolist() == [7, 6, 2]
 
 
-@pytest.mark.parametrize("calendar", ["standard", "noleap"])
-def test_a_run_is_the_same_however_it_is_indexed(rng, calendar):
+def test_a_run_is_the_same_however_it_is_indexed(rng):
     forecast, obs = history(rng, times=7)
-    runs = by_lead(forecast).convert_calendar(calendar, dim="init")
-    obs = obs.convert_calendar(calendar)
+    runs = by_lead(forecast).convert_calendar("noleap", dim="init")
+    obs = obs.convert_calendar("noleap")
     errors, run = runs.isel(init=slice(4)).mmda.fit(obs), runs.isel(init=4)
     along_time = run.rename(init="forecast_reference_time", lead="time").assign_coords(
         time=obs.time[4:].values

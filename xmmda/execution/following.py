@@ -15,7 +15,7 @@ from xmmda.grids.stations import Stations
 from xmmda.inputs.absent import models_in, with_absent, with_grid, without_models
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.learning import dataset
-from xmmda.learning.changes.matching import differences
+from xmmda.learning.changes.matching import differences, lead_seconds, same_leads
 from xmmda.options import Options
 
 
@@ -26,15 +26,21 @@ def following(
     data, known = files.standardise(data), dataset.model_names(errors)  # type: ignore[type-var]
     arrived = models_in(data)
     data, options = _on_their_grid(errors, data, options)
-    has_one_lead = "lead" in data.coords and not data["lead"].ndim
-    by_lead |= errors.sizes.get("lead", 0) > 1 and (keeping or not has_one_lead)
-    by_lead |= keeping and has_one_lead and "lead" in errors.dims
+    coords = (next(iter(data.children.values())) if isinstance(data, xr.DataTree) else data).coords
+    has_one_lead = "lead" in coords and not coords["lead"].ndim
+    if "lead" in errors.dims and has_one_lead:
+        # Only to keep the errors' other leads.
+        by_lead |= (
+            keeping and not same_leads(lead_seconds(errors["lead"]), lead_seconds(coords["lead"])).all()
+        )
+    else:
+        by_lead |= errors.sizes.get("lead", 0) > 1
     present = without_models(options, data, known)
     forecasts = Forecasts(data, present, by_lead=by_lead)
     stations = Stations.of(forecasts.space)
     if not quiet:
         say_what_differs(
-            errors, arrived, forecasts.space, data.coords["lead"] if has_one_lead else forecasts.leads
+            errors, arrived, forecasts.space, coords["lead"] if has_one_lead else forecasts.leads
         )
     if not keeping:
         return forecasts, present

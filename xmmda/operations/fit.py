@@ -80,6 +80,5 @@ def _with_other_leads(
     errors = errors + job.read_errors(stored, xr.DataArray(others, dims="lead"), learning=True)
     values = np.concatenate([leads.values, others])
     order = np.argsort(values)
-    return [errors[i] for i in order], xr.Dataset(coords={"lead": ("lead", values[order], leads.attrs)})[
-        "lead"
-    ]
+    axis = xr.Dataset(coords={"lead": ("lead", values[order], leads.attrs)})["lead"]
+    return [errors[i] for i in order], axis

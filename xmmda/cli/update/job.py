@@ -105,7 +105,7 @@ class Update:
             files.write(errors, self._path)
         errors = errors if count else stored
         forecast = open_run(self._inputs, newest, self._names, errors)
-        job = Job.of(self._options(forecast), forecast, None, errors, by_lead=newest.has_leads)
+        job = Job.of(self._options(forecast, errors), forecast, None, errors, by_lead=newest.has_leads)
         files.write(combine(job, errors), self._output, per_member=self._given["per_member"])
         names = ", ".join(job.plan.names)
         logger.info("learned from %d forecast(s); combined %s for %s", count, names, _shown(newest))
@@ -145,7 +145,13 @@ class Update:
             [self._open_observations(*key) for key in sets],
         )
         job = Job.of(
-            self._options(forecast), forecast, obs, errors, keeping=True, by_lead=run.has_leads, quiet=True
+            self._options(forecast, errors),
+            forecast,
+            obs,
+            errors,
+            keeping=True,
+            by_lead=run.has_leads,
+            quiet=True,
         )
 
         def is_wanted(moment: Moment) -> bool:
@@ -153,9 +159,10 @@ class Update:
 
         return fit(job, errors, is_wanted)
 
-    def _options(self, forecast: files.Ensembles) -> Options:
-        """Flags may speak of a model that has not arrived."""
-        return without_models(self._filter, forecast, self._names)
+    def _options(self, forecast: files.Ensembles, errors: xr.Dataset | None) -> Options:
+        """Flags may name a model that has not arrived. The job sees to those that the errors know."""
+        known = () if errors is None else dataset.model_names(errors)
+        return without_models(self._filter, forecast, self._names.difference(known))
 
     def _read(self, source: Source) -> list[xr.Dataset]:
         variable = self._given.get("variable")
