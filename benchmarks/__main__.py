@@ -3,7 +3,18 @@ import platform
 import sys
 from importlib import import_module
 
-NAMES = ("letkf", "million", "scaling", "learning", "overhead", "lorenz", "fields", "real", "kills")
+NAMES = (
+    "letkf",
+    "million",
+    "scaling",
+    "learning",
+    "overhead",
+    "lorenz",
+    "fields",
+    "real",
+    "extensions",
+    "kills",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"there is no benchmark {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
