@@ -42,7 +42,7 @@ def test_ecmwf_open_data_with_gefs(follow):
     assert "converted to the intervals" in follow("ECMWF open data")
     result = open_file("forecast.nc")
     np.testing.assert_allclose(result.tp, 0.002, atol=1e-6)
-    np.testing.assert_allclose(result.t2m.mean(["member", "lead"]), 281 + PATTERN, atol=0.01)
+    np.testing.assert_allclose(result.t2m.mean(["member", "time"]), 281 + PATTERN, atol=0.01)
 
 
 def test_tigge(follow):

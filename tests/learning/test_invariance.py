@@ -21,6 +21,7 @@ def record(seed, bounded=False, **layout):
     return tuple(np.maximum(each - 9, 0) if bounded else each for each in (forecast, obs))
 
 
+@pytest.mark.filterwarnings("ignore:.*check their units")
 @few
 @given(
     seed=seeds,

@@ -15,7 +15,16 @@ import numpy as np
 from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
 from xmmda.kernels.ridge import centred_equations, posterior, trial
 from xmmda.learning.errors import Quantity, running_sum
-from xmmda.learning.pyramid import PENALTIES, Coarse, Level, Shrinkage, along_places, descend, prior_odds
+from xmmda.learning.pyramid import (
+    PENALTIES,
+    Coarse,
+    Level,
+    Pyramid,
+    Shrinkage,
+    along_places,
+    descend,
+    prior_odds,
+)
 from xmmda.learning.samples import Samples
 
 # Above these sizes the regions are built on a coarser grid of nodes. Slopes take far more memory.
@@ -119,7 +128,7 @@ class Regression:
         self, samples: Samples, design: Design, keep: float, expected: Shrinkage, kept: Integers
     ) -> tuple[Floats, list[Floats]]:
         """The slopes, and what they explain of the mean target in each of the three stages."""
-        coarse = _slope_nodes(samples)
+        coarse = slope_nodes(samples.pyramid, samples.own_layers)
         new = samples.equations(design.features, design.targets, coarse.node if coarse else None)
         older, new, total = stages = _advanced(samples, self.equations, new, keep)
         before, after = np.zeros((2, *new.shape[:-2], new.shape[-2] - 1))
@@ -167,7 +176,7 @@ class Regression:
         samples.sums[self.totals] = _as_earlier(np.stack([worth, worth * level], axis=-1))
         if known.slopes is not None:
             both, weight = np.concatenate([level[..., None], known.slopes], axis=-1) * worth[..., None], worth
-            if coarse := _slope_nodes(samples):
+            if coarse := slope_nodes(samples.pyramid, samples.own_layers):
                 both, weight = (coarse.averaged(each, np.ones(worth.shape)) for each in (both, worth))
             gram = weight[..., None, None] * np.eye(both.shape[-1])
             samples.sums[self.equations] = _as_earlier(np.concatenate([gram, both[..., None]], axis=-1))
@@ -178,8 +187,8 @@ def feature_axes(feature: str, labels: Sequence[str]) -> dict[str, list[str]]:
     return {f"{feature}_row": ["constant", *labels], f"{feature}_column": ["constant", *labels, "target"]}
 
 
-def _slope_nodes(samples: Samples) -> Coarse | None:
-    return samples.pyramid.coarse(max(_MOST_SLOPES // samples.own_layers, _FEWEST_NODES))
+def slope_nodes(pyramid: Pyramid, layers: int) -> Coarse | None:
+    return pyramid.coarse(max(_MOST_SLOPES // layers, _FEWEST_NODES))
 
 
 def _as_earlier(sums: Floats) -> Floats:

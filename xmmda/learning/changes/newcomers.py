@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers
 from xmmda.kernels.threads import cached_property
@@ -18,8 +17,7 @@ from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.learner import EXPERIENCE, Setting
 from xmmda.learning.learners.model_error import MODEL_ERROR, MODEL_ERROR_COVARIANCE, MODEL_ERROR_LENGTHS
 from xmmda.learning.learners.static_covariance import STATIC_COVARIANCE
-from xmmda.learning.regression import _slope_nodes
-from xmmda.learning.samples import Samples
+from xmmda.learning.regression import slope_nodes
 
 _NEIGHBOURS = 8
 # What a new lead takes from the nearest counts for this many times.
@@ -117,6 +115,5 @@ class Relocation:
 
 def _nodes(setting: Setting) -> Integers:
     """The node that holds each place's normal equations."""
-    none, operator = np.zeros(0), sparse.csr_array((0, setting.space.size))
-    coarse = _slope_nodes(Samples(operator, none, none, setting.pyramid, {}, 0, none, setting.scales.own, 0))
+    coarse = slope_nodes(setting.pyramid, setting.scales.own)
     return np.arange(setting.space.shape[0]) if coarse is None else coarse.node
