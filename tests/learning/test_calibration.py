@@ -84,6 +84,16 @@ def test_learning_does_not_undo_a_fixed_inflation(rng):
     np.testing.assert_allclose(doubled, 2 * plain, rtol=0.02)
 
 
+def test_with_bias_left_alone_the_weights_do_not_add_to_it(rng):
+    """The exact model is 2 too high. Following it would be best only if its bias were removed."""
+    truth = 5 * rng.normal(size=(60, 10))
+    case = station_forecasts(
+        rng, np.arange(60), truth, [truth + 2, truth + rng.normal(size=truth.shape)], 0.1
+    )
+    members, later = fitted(*case, 40, bias=None)
+    assert rmse(members.mean(axis=-1), later) == pytest.approx(np.sqrt(4 / 5), rel=0.1)
+
+
 def test_a_late_model_waits_until_it_is_known_and_then_helps(rng):
     truth = 5 * rng.normal(size=(70, 15))
     means = truth + rng.normal(size=(2, 70, 15)) * [[[1.0]], [[0.4]]] + [[[0]], [[-273]]]

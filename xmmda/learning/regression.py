@@ -93,12 +93,14 @@ class Regression:
         slopes: Shrinkage | None = None,
         *,
         usable: Booleans | None = None,
+        centred: bool = True,
         about: Floats | float = 0.0,
         known: Callable[[], Fit | None] = lambda: None,
     ) -> Fit:
         """Add a time, carrying over the share ``keep`` of the earlier ones, and solve.
 
-        Only ``usable`` slopes are fitted, though all are recorded. The constant is counted from ``about``.
+        Only ``usable`` slopes are fitted, though all are recorded. Where no constant will take up the
+        features' means, they must not be ``centred``. The constant is counted from ``about``.
         Coefficients that are ``known`` without their sums count for as many times as were learned from.
         """
         if self.totals not in samples.sums and samples.worth.any() and (start := known()) is not None:
@@ -109,7 +111,7 @@ class Regression:
         if slopes is not None:
             kept = np.arange(1, design.features.shape[1])
             fitted, explained = self._slopes(
-                samples, design, keep, slopes, kept if usable is None else kept[usable]
+                samples, design, keep, slopes, kept if usable is None else kept[usable], centred
             )
         left = [
             np.stack([sums[..., 0], sums[..., 1] - sums[..., 0] * (about + part)], axis=-1)[..., None, :]
@@ -125,7 +127,13 @@ class Regression:
         return np.asarray(totals[samples.place, samples.layer, 0, :, 0].sum(axis=-1))
 
     def _slopes(
-        self, samples: Samples, design: Design, keep: float, expected: Shrinkage, kept: Integers
+        self,
+        samples: Samples,
+        design: Design,
+        keep: float,
+        expected: Shrinkage,
+        kept: Integers,
+        centred: bool,
     ) -> tuple[Floats, list[Floats]]:
         """The slopes, and what they explain of the mean target in each of the three stages."""
         coarse = slope_nodes(samples.pyramid, samples.own_layers)
@@ -133,12 +141,17 @@ class Regression:
         older, new, total = stages = _advanced(samples, self.equations, new, keep)
         before, after = np.zeros((2, *new.shape[:-2], new.shape[-2] - 1))
         if len(kept):
-            centred = [
-                centred_equations(a, b, kept) for a, b in [(older, older), (new, older), (total, total)]
-            ]
+            if centred:
+                left = [
+                    centred_equations(a, b, kept) for a, b in [(older, older), (new, older), (total, total)]
+                ]
+            else:
+                left = [
+                    np.ascontiguousarray(each[..., kept[:, None], np.append(kept, -1)]) for each in stages
+                ]
             levels = (coarse.pyramid if coarse else samples.pyramid).levels
             before[..., kept - 1], after[..., kept - 1] = _solved(
-                samples, self.slope_trials, centred, levels, expected
+                samples, self.slope_trials, left, levels, expected
             )
         means = [ratio(each[..., 0, 1:-1], each[..., 0, :1]) for each in stages]
         if coarse:

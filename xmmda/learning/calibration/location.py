@@ -85,6 +85,7 @@ class Location(Learner):
             offset,
             Shrinkage(16, 1024),
             usable=fitted,
+            centred=self.options.bias is not None,
             known=partial(self._known, errors),
         )
         assert fit.slopes is not None
