@@ -85,13 +85,13 @@ def test_learning_does_not_undo_a_fixed_inflation(rng):
 
 
 def test_with_bias_left_alone_the_weights_do_not_add_to_it(rng):
-    """The exact model is 2 too high. Following it would be best only if its bias were removed."""
+    """The exact model is 2 too high. The best fixed weights give an error of √0.8, and that model alone 2."""
     truth = 5 * rng.normal(size=(60, 10))
     case = station_forecasts(
         rng, np.arange(60), truth, [truth + 2, truth + rng.normal(size=truth.shape)], 0.1
     )
     members, later = fitted(*case, 40, bias=None)
-    assert rmse(members.mean(axis=-1), later) == pytest.approx(np.sqrt(4 / 5), rel=0.1)
+    assert rmse(members.mean(axis=-1), later) < np.sqrt(4 / 5)
 
 
 def test_a_late_model_waits_until_it_is_known_and_then_helps(rng):
