@@ -27,7 +27,8 @@ from xmmda.options import PAPER, Keywords, ObsError, Options
 class Filter(Options):
     """The multi-model ensemble Kalman filter.
 
-    ``Filter()`` needs no tuning; ``Filter.paper()`` is as published.
+    ``Filter()`` calibrates stored forecasts with no option but ``bounds``; in ``cycle``, a tuned filter can
+    do better. ``Filter.paper()`` is as published.
 
     Parameters
     ----------
