@@ -1,19 +1,21 @@
 """Synthetic global forecasts as files, and a NetCDF-to-NetCDF job on them in a process of its own."""
 
-import json
-import logging
-import subprocess
-import sys
+from functools import partial
 from pathlib import Path
 
-import dask
 import numpy as np
 import xarray as xr
 
 import xmmda
-from benchmarks.measuring import timed
+from benchmarks.released import in_process, measured
 
 MODELS, MEMBERS, OBS_ERROR = "abcd", 20, 1.0
+
+
+def smoothing(size, width):
+    """Weights (point, knot) that turn white noise at knots ``width`` apart into a field of unit variance."""
+    weights = np.exp(-0.5 * ((np.arange(size)[:, None] - np.arange(0, size + width, width)) / width) ** 2)
+    return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype("float32")
 
 
 def write_case(folder, rows, observations, times=1):
@@ -22,11 +24,7 @@ def write_case(folder, rows, observations, times=1):
     folder.mkdir(exist_ok=True)
     lat, lon = np.linspace(-90, 90, rows), np.arange(2 * rows - 2) * 180 / (rows - 1)
 
-    def bumps(size):
-        weights = np.exp(-0.5 * ((np.arange(size)[:, None] - np.arange(0, size + 5, 5)) / 5) ** 2)
-        return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype("float32")
-
-    down, across = bumps(len(lat)), bumps(len(lon))
+    down, across = smoothing(len(lat), 5), smoothing(len(lon), 5)
 
     def noise(count):
         return (
@@ -56,8 +54,7 @@ def run_job(folder, kind, radius, workers=1):
     The kinds are ``copy``, ``fit``, ``backtest``, and assimilating: by ``default``, as in the ``paper``, with
     the errors ``learned`` by the last fit, or with three of the models on coarser ``grids``.
     """
-    command = [sys.executable, "-m", "benchmarks.globe", str(folder), kind, str(radius), str(workers)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return in_process(timed_job, folder, kind, radius, workers=workers)
 
 
 def _job(folder, kind, radius, part=None):
@@ -87,16 +84,6 @@ def _job(folder, kind, radius, part=None):
     result.mmda.to_netcdf(folder / ("fit.nc" if kind == "fit" and not part else "out.nc"))
 
 
-def _peak_gib():
-    """From Linux's own count; ``getrusage`` would include the parent's peak."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 2**20
-
-
-if __name__ == "__main__":
-    logging.disable()
-    arguments = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
-    with dask.config.set(scheduler="threads", num_workers=int(sys.argv[4])):
-        # A few rows first, so that imports and the loading of compiled kernels are not timed.
-        _job(*arguments, {"time": slice(2), "lat": slice(40, 48)})
-        print(json.dumps([timed(lambda: _job(*arguments))[0], _peak_gib()]))
+def timed_job(folder, kind, radius):
+    job = partial(_job, Path(folder), kind, radius)
+    return measured(job, warm_up=lambda: job({"time": slice(2), "lat": slice(40, 48)}))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -16,29 +17,34 @@ from xmmda.grids.geometry import Geometry
 from xmmda.grids.localisation import Localisation
 from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels.arrays import Floats, Integers, ratio
-from xmmda.kernels.letkf import Blocks, Sites, column_analyses, exact_transform, local_analyses
+from xmmda.kernels.bisection import compact_order
+from xmmda.kernels.blocks import LANES, Regions, reaches
+from xmmda.kernels.lanczos import DOUBLE, SINGLE, Precision
+from xmmda.kernels.letkf import LocalAnalysis, exact_transform
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.patches import patch_weights
+from xmmda.kernels.taper import Sites
 from xmmda.kernels.threads import cached_property
 
 PATCH_PLACES = 8
 _PATCH_LAYERS = 6
-_BLOCK_PLACES = 36
+_FEWEST_PLACES = 8
 # SciPy gives neighbours as Python's lists, which take five times the memory of an array.
-_BLOCKS_AT_ONCE = 128
-# Measured: one transform for a column pays once layers x √observations is this many times the members.
-_BREAK_EVEN = 1.2
+_REGIONS_AT_ONCE = 128
+# Measured: one transform for a column pays once layers x √observations is this many times members^1.5.
+_BREAK_EVEN = 0.8
+# A state with fewer values gains too little from single precision.
+_LARGE_STATE = 5_000
 # Of the forecast's variance: what stands in for the error of an exact observation.
 _LEAST_NOISE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class LocalSolver:
-    """``localisation`` is that of the tile in hand, and ``whole`` and ``grid`` the whole state's."""
+    """``localisation`` is that of the tile in hand, and ``whole`` the whole state's."""
 
     localisation: Localisation
     whole: Localisation
-    grid: Geometry
     is_pointwise: bool
     is_regulated: bool = False
 
@@ -100,21 +106,23 @@ class LocalSolver:
         layers = sparse.csr_array(
             (operator.data, operator.indices % n_layers, operator.indptr), (len(noise), n_layers)
         )
-        blocks = self._blocks(sites)
-        nearby = np.diff(blocks.observation_starts).mean()
-        by_column = self.whole.layers_are_alike and n_layers * np.sqrt(nearby) > _BREAK_EVEN * forecast.size
-        increments, anomalies = (column_analyses if by_column else local_analyses)(
-            np.ascontiguousarray(forecast.anomalies),
-            localisation.sites,
-            whitened,
-            departures,
-            sites,
-            layers @ localisation.layer_taper,
-            equivalents.variance * ratio(self.is_regulated, noise),
-            localisation.geometry.periods,
-            blocks,
-        )
-        return Ensemble(forecast.mean + increments, anomalies)
+        signals, regions = equivalents.variance * ratio(self.is_regulated, noise), self._regions(sites)
+        state = Ensemble(np.array(forecast.mean, order="C"), np.array(forecast.anomalies, order="C"))
+        seen = np.column_stack([whitened, departures])
+        analysis = LocalAnalysis(state, localisation.sites, localisation.geometry.periods, seen, regions)
+        for alike in self.whole.alike_layers:
+            across = layers @ localisation.layer_taper[:, alike[0]]
+            nearby = np.diff(regions.observation_starts).mean() * np.mean(across > 0)
+            analysis.update(
+                alike, reaches(sites, across, signals), self._precisions(len(alike), state.size, nearby)
+            )
+        return state
+
+    def _precisions(self, layers: int, members: int, nearby: float) -> list[Precision]:
+        """Those to try Lanczos runs at; none if one transform for each column is faster."""
+        if layers * np.sqrt(nearby) > _BREAK_EVEN * members**1.5:
+            return []
+        return [SINGLE, DOUBLE] if self.whole.half_widths.size > _LARGE_STATE else [DOUBLE]
 
     @cached_property
     def _near_layers(self) -> Integers:
@@ -127,14 +135,11 @@ class LocalSolver:
 
     @cached_property
     def _groups(self) -> tuple[Integers, Integers, Geometry, Floats]:
-        """Places sorted into compact blocks: the order, the blocks' starts, their centres and their radii."""
-        geometry = self.localisation.geometry
-        side = self.grid.spacing * _BLOCK_PLACES ** (1 / geometry.dimensions)
-        box = geometry.thinned(side)[1]
-        order = np.argsort(box, kind="stable")
-        # Boxes near a pole hold many more places than others.
-        position = np.arange(len(box)) - np.searchsorted(box[order], box[order])
-        starts = np.append(np.flatnonzero(position % (2 * _BLOCK_PLACES) == 0), len(box))
+        """Places sorted into compact regions: the order, and the regions' starts, centres and radii."""
+        geometry, layers = self.localisation.geometry, min(map(len, self.whole.alike_layers))
+        # So many places fill a whole number of blocks.
+        run = LANES // math.gcd(layers, LANES // _FEWEST_PLACES)
+        order, starts = compact_order(geometry.points, run, self.whole.reach)
         points, sizes = geometry.points[order], np.diff(starts)
         centres = np.add.reduceat(points, starts[:-1]) / sizes[:, None]
         radii = np.maximum.reduceat(
@@ -142,13 +147,13 @@ class LocalSolver:
         )
         return order, starts, geometry.at(centres), radii
 
-    def _blocks(self, observed: Sites) -> Blocks:
+    def _regions(self, observed: Sites) -> Regions:
         order, starts, centres, radii = self._groups
         reach = max(self.localisation.reach, 2 * observed.half_widths.max())
         tree, near, counts = centres.at(observed.points).tree, [], [0]
-        for first in range(0, len(radii), _BLOCKS_AT_ONCE):
-            some = slice(first, first + _BLOCKS_AT_ONCE)
+        for first in range(0, len(radii), _REGIONS_AT_ONCE):
+            some = slice(first, first + _REGIONS_AT_ONCE)
             lists = tree.query_ball_point(centres.points[some], radii[some] + reach, return_sorted=True)
             near.append(np.fromiter(chain.from_iterable(lists), np.int64))
             counts += map(len, lists)
-        return Blocks(order, starts, np.concatenate(near), np.cumsum(counts))
+        return Regions(order, starts, np.concatenate(near), np.cumsum(counts))

@@ -12,7 +12,8 @@ from xmmda.exceptions import XmmdaWarning
 from xmmda.inputs.maps import Native, StateMap
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Booleans, Floats, Integers
-from xmmda.kernels.members import FILL_SIZE, Ensemble, absurd_values
+from xmmda.kernels.members import Ensemble
+from xmmda.kernels.outliers import FILL_SIZE, absurd_values, suspect
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors
 
@@ -53,6 +54,7 @@ class Prior:
 
 def debiased(
     members: Sequence[Floats],
+    raw: list[Ensemble],
     natives: list[Native | None],
     sizes: Sequence[int],
     bias: Floats | float,
@@ -60,12 +62,16 @@ def debiased(
     moment: Moment,
 ) -> Prior:
     """Each model, which is in the reference space, without its bias and with ``sizes`` members."""
-    counts = np.stack([np.isfinite(part).sum(axis=-1) for part in members], axis=-1)
-    raw, ensembles = [Ensemble.of(part) for part in members], []
+    counts, ensembles = np.stack([_present(part) for part in members], axis=-1), []
     for m, (ensemble, size) in enumerate(zip(raw, sizes, strict=True)):
         anomalies = ensemble.anomalies if ensemble.size == size else np.zeros((*ensemble.mean.shape, size))
         ensembles.append(Ensemble(ensemble.mean - _own(bias, counts.shape)[..., m], anomalies))
     return Prior(moment, errors, members, raw, ensembles, natives, counts, bias)
+
+
+def _present(members: Floats) -> Integers:
+    is_finite = np.isfinite(members)
+    return np.full(members.shape[:-1], members.shape[-1]) if is_finite.all() else is_finite.sum(axis=-1)
 
 
 def lifted(
@@ -88,26 +94,34 @@ def _own(bias: Floats | float, shape: tuple[int, ...]) -> Floats:
 
 def screened(
     members: Sequence[Floats], names: Sequence[str], bias: Floats | float, lenient: Booleans | None
-) -> Sequence[Floats]:
-    """Infinite values become absent, and so do absurd ones that a model's bias does not explain.
+) -> tuple[Sequence[Floats], list[Ensemble]]:
+    """The members and their ensembles, with absurd values that a model's bias does not explain made absent.
 
-    Where ``lenient`` (layer, model), a value must also look like a fill value; if None, none is absurd.
+    Where ``lenient`` (layer, model), a value must also look like a fill value. If that is None, only
+    infinite ones are absurd.
     """
-    together = np.concatenate(members, axis=-1)
+    raw = [Ensemble.of(part) for part in members]
+    is_infinite = any(np.isinf(part).any() for part in members)
+    where = (
+        np.full(raw[0].mean.shape, is_infinite) if is_infinite or lenient is None else suspect(members, raw)
+    )
+    if not where.any():
+        return members, raw
+    sizes = [part.shape[-1] for part in members]
+    together, model = (
+        np.concatenate([part[where] for part in members], axis=-1),
+        np.repeat(range(len(sizes)), sizes),
+    )
     bad = np.isinf(together)
-    if lenient is not None and (absurd := _absurd(together)).any():
-        model = np.repeat(np.arange(len(members)), [part.shape[-1] for part in members])
-        absurd &= _absurd(together - _own(bias, (*together.shape[:2], len(members)))[..., model])
-        bad |= absurd & (~lenient[:, model] | (np.abs(together) >= FILL_SIZE))
+    if lenient is not None and (absurd := absurd_values(together)).any():
+        absurd &= absurd_values(together - _own(bias, (*where.shape, len(sizes)))[where][:, model])
+        bad |= absurd & (~lenient[where.nonzero()[1]][:, model] | (np.abs(together) >= FILL_SIZE))
     if not bad.any():
-        return members
-    splits = np.cumsum([part.shape[-1] for part in members])[:-1]
-    for name, marked in zip(names, np.split(bad, splits, axis=-1), strict=True):
-        for member in np.flatnonzero(marked.any(axis=(0, 1))):
+        return members, raw
+    kept = [part.copy() for part in members]
+    for m, (name, part) in enumerate(zip(names, kept, strict=True)):
+        part[where] = np.where(bad, np.nan, together)[:, model == m]
+        for member in np.flatnonzero(bad[:, model == m].any(axis=0)):
             message = f"member {member} of {name!r} has absurd values, which are treated as absent"
             warnings.warn(message, XmmdaWarning, stacklevel=2)
-    return np.split(np.where(bad, np.nan, together), splits, axis=-1)
-
-
-def _absurd(members: Floats) -> Booleans:
-    return absurd_values(members.reshape(-1, members.shape[-1])).reshape(members.shape)
+    return kept, [Ensemble.of(part) for part in kept]

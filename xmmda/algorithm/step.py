@@ -81,8 +81,8 @@ class Step:
         gain, bias = plan.training.gain(errors), plan.training.bias(errors, moment)
         if isinstance(gain, np.ndarray):
             members = [part * gain[:, m, None] for m, part in enumerate(members)]
-        members = screened(members, plan.names, bias, plan.leniency(errors))
-        prior = debiased(members, natives, combination.working_sizes, bias, errors, moment)
+        members, raw = screened(members, plan.names, bias, plan.leniency(errors))
+        prior = debiased(members, raw, natives, combination.working_sizes, bias, errors, moment)
         return combination.with_model_error(prior, self.geometry)
 
     def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
@@ -248,7 +248,7 @@ class Step:
         if whole not in self._regions:
             pointwise, direct = plan.options.weighting == "pointwise", plan.combination.method == "direct"
             own = whole if self.places is None else whole.subset(self.places, self.geometry)
-            local = LocalSolver(own, whole, plan.space.geometry, pointwise, plan.combination.regulates_taper)
+            local = LocalSolver(own, whole, pointwise, plan.combination.regulates_taper)
             solver = DenseSolver(whole, plan.order, pointwise, direct) if plan.is_dense else local
             self._regions[whole] = Region(self.geometry, self._trust, solver, local)
         return self._regions[whole]

@@ -49,7 +49,8 @@ def say(kind: str, message: object) -> None:
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say("", record.getMessage())
+        if record.name != "xmmda.terminal" or sys.stderr.isatty():
+            say("", record.getMessage())
 
 
 @contextmanager

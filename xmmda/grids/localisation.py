@@ -13,8 +13,7 @@ from xmmda.grids.space import Space
 from xmmda.grids.vertical import layer_coordinates, taper_along
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.covariance import nearest_semidefinite, unit_diagonal
-from xmmda.kernels.letkf import Sites
-from xmmda.kernels.taper import taper_matrix
+from xmmda.kernels.taper import Sites, taper_matrix
 from xmmda.kernels.threads import cached_property
 
 Radius = float | Mapping[str, float | None] | None
@@ -71,9 +70,12 @@ class Localisation:
         return 2 * float(self.half_widths.max())
 
     @cached_property
-    def layers_are_alike(self) -> bool:
-        """Whether every layer of a place weighs the observations in the same way."""
-        return bool((self.layer_taper == 1).all() and (self.half_widths == self.half_widths[:, :1]).all())
+    def alike_layers(self) -> list[Integers]:
+        """The layers, in groups that weigh the observations in the same way."""
+        groups: dict[bytes, list[int]] = {}
+        for layer, (across, widths) in enumerate(zip(self.layer_taper, self.half_widths.T, strict=True)):
+            groups.setdefault(across.tobytes() + widths.tobytes(), []).append(layer)
+        return [np.array(layers) for layers in groups.values()]
 
     @cached_property
     def is_off(self) -> bool:

@@ -173,8 +173,9 @@ def equivalents_in(partials: Sequence[PartialEquivalents], rows: Integers) -> En
     """H of the forecast for some sorted rows, from the parts of all the tiles that they touch."""
     sums = np.zeros((len(rows), partials[0].sums.shape[1]))
     for part in partials:
-        wanted = np.isin(part.rows, rows)
-        sums[np.searchsorted(rows, part.rows[wanted])] += part.sums[wanted]
+        positions = np.searchsorted(rows, part.rows)
+        wanted = np.append(rows, -1)[positions] == part.rows
+        sums[positions[wanted]] += part.sums[wanted]
     return _equivalents(sums)
 
 

@@ -1,18 +1,22 @@
-"""Array types, and the decorator that compiles kernels."""
+"""Array types, and the decorators that compile kernels."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
 
+_CACHE_LINE = 64
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
 
@@ -23,6 +27,36 @@ def compiled(kernel: _Kernel) -> _Kernel:
     cache, so that two processes disagree.
     """
     return cast(_Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(kernel))
+
+
+class _Announcer(event.Listener):
+    """Logs the first time that one of our kernels is not in Numba's cache."""
+
+    has_spoken = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.has_spoken and started.data["dispatcher"].py_func.__module__.startswith("xmmda."):
+            self.has_spoken = True
+            logging.getLogger("xmmda.terminal").info("compiling for this machine; later runs start sooner")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+def inner(function: _Kernel) -> _Kernel:
+    """For what only kernels call. Without an entry for Python, it compiles much sooner."""
+    return cast(_Kernel, register_jitable(error_model="numpy")(function))
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: np.dtype[Any]) -> Floats:
+    """Starting on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + _CACHE_LINE, dtype)
+    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    return spare[first : first + size].reshape(shape)
 
 
 def ratio(numerator: Floats | float, denominator: Floats, otherwise: float = 0.0) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -11,9 +12,6 @@ from scipy.special import ndtri
 from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
 from xmmda.kernels.covariance import sample_covariance
 from xmmda.kernels.threads import cached_property
-
-# The smallest of the usual fill values is 999.
-FILL_SIZE = 900.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +99,37 @@ class Ensemble:
         return Ensemble(self.mean, self.ranked(quantiles)).with_variance(self.variance)
 
 
+def joined_anomalies(parts: Sequence[Ensemble], factors: Floats, means: Floats, variance: Floats) -> Floats:
+    """Of the parts' anomalies times ``factors``, about ``means`` (place, layer, part).
+
+    They are scaled to a ``variance``. A part is absent where its mean is NaN. Elsewhere the moments are known
+    without a pass over the members.
+    """
+    sizes = np.array([part.size for part in parts])
+    gaps = np.isnan(means).any(axis=-1)
+    means = means - (np.where(gaps[..., None], 0, means) @ sizes / sizes.sum())[..., None]
+    squares = (
+        factors**2 * np.stack([part.variance for part in parts], axis=-1) @ (sizes - 1) + means**2 @ sizes
+    )
+    scale = np.where(gaps, 1, np.sqrt(ratio(variance * (sizes.sum() - 1), squares)))
+    anomalies = np.empty((*gaps.shape, sizes.sum()))
+    for m, (part, first) in enumerate(zip(parts, np.cumsum(sizes) - sizes, strict=True)):
+        line = (each[..., m] * scale for each in (factors, means))
+        _place(np.ascontiguousarray(part.anomalies), *map(np.ascontiguousarray, line), first, anomalies)
+    if gaps.any():
+        anomalies[gaps] = Ensemble.of(anomalies[gaps]).with_variance(variance[gaps]).anomalies
+    return anomalies
+
+
+@compiled
+def _place(anomalies: Floats, factor: Floats, offset: Floats, first: int, out: Floats) -> None:
+    for p in range(anomalies.shape[0]):
+        for layer in range(anomalies.shape[1]):
+            row = out[p, layer, first:]
+            for k in range(anomalies.shape[2]):
+                row[k] = factor[p, layer] * anomalies[p, layer, k] + offset[p, layer]
+
+
 def rotation(size: int, rng: np.random.Generator) -> Floats:
     """A random mixing of anomalies that keeps their covariance, and their mean at zero."""
     return _centred_polar(rng.standard_normal((size, size)))
@@ -136,31 +165,3 @@ def _stand_in(rows: Floats) -> tuple[Floats, Floats]:
         mixing = _centred_polar(np.eye(count)[:, source]) * np.sqrt((size - 1) / (count - 1))
         anomalies[alike] = (rows[alike][:, here] - mean[alike, None]) @ mixing
     return mean, anomalies
-
-
-@compiled
-def absurd_values(members: Floats) -> Booleans:
-    """Mark, in each row, a lowest or highest value that no spread could explain.
-
-    It must lie beyond the others by a quarter of their size, and by thirty times their range; a thousand
-    times if they are few enough to bunch by chance. Where they have no spread, or pile up at zero under a
-    long tail as rain does, it must also look like a fill value.
-    """
-    absurd = np.zeros(members.shape, np.bool_)
-    for i in range(len(members)):
-        lowest = low = np.inf
-        highest = high = -np.inf
-        count = 0
-        for value in members[i]:
-            if np.isfinite(value):
-                count += 1
-                low, lowest = min(low, max(lowest, value)), min(lowest, value)
-                high, highest = max(high, min(highest, value)), max(highest, value)
-        margin = max((30 if count > 11 else 1000) * (high - low), 0.25 * max(abs(low), abs(high)))
-        if count < 7 or (low == high and max(low - lowest, highest - high) < FILL_SIZE):
-            continue
-        ceiling = max(high + margin, FILL_SIZE) if 0 <= low <= high - low else high + margin
-        if lowest < low - margin or highest > ceiling:
-            for k in range(members.shape[1]):
-                absurd[i, k] = members[i, k] < low - margin or members[i, k] > ceiling
-    return absurd

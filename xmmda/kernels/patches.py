@@ -9,10 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmmda.kernels.arrays import Floats, Integers, compiled
+from xmmda.kernels.arrays import Floats, Integers, compiled, inner
 from xmmda.kernels.fitting.cholesky import factorise, invert, substitute
-from xmmda.kernels.letkf import Sites
-from xmmda.kernels.taper import distances_between, taper
+from xmmda.kernels.taper import Sites, distances_between, taper
 
 # Of the models' summed variance: keeps singular covariances invertible and moves nothing else.
 _NUGGET = 1e-10
@@ -75,7 +74,7 @@ def patch_weights(
     return mean, variance, shares
 
 
-@compiled
+@inner
 def _any_value(means: Floats, place: int, layer: int) -> float:
     for m in range(means.shape[2]):
         if not np.isnan(means[place, layer, m]):
@@ -83,7 +82,7 @@ def _any_value(means: Floats, place: int, layer: int) -> float:
     return np.nan
 
 
-@compiled
+@inner
 def _gather(
     means: Floats,
     place: int,
@@ -106,7 +105,7 @@ def _gather(
     return size
 
 
-@compiled
+@inner
 def _covariances(
     anomalies: Floats,
     starts: Integers,
@@ -133,7 +132,7 @@ def _covariances(
                 out[m, i, j] = rho * total / freedom * (_FEW_MEMBERS if i != j and freedom < size else 1.0)
 
 
-@compiled
+@inner
 def _invert_each(
     matrices: Floats,
     means: Floats,

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from xmmda.kernels.arrays import Floats, compiled
+from xmmda.kernels.arrays import Floats, compiled, inner
 
 
-@compiled
+class Sites(NamedTuple):
+    """Where the state or the observations are, and how far each of them reaches."""
+
+    points: Floats
+    half_widths: Floats
+
+
+@inner
 def gaspari_cohn(z: float) -> float:
     """Equation 4.10 of Gaspari and Cohn (1999), at ``z`` half-widths."""
     near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
@@ -16,7 +25,7 @@ def gaspari_cohn(z: float) -> float:
     return near if z <= 1 else (far if z < 2 else 0.0)
 
 
-@compiled
+@inner
 def taper(distance: float, width_a: float, width_b: float) -> float:
     """The taper between two points that each have their own half-width (Paciorek's construction)."""
     if width_a == width_b:
@@ -25,7 +34,7 @@ def taper(distance: float, width_a: float, width_b: float) -> float:
     return float(np.sqrt(width_a * width_b) / width * gaspari_cohn(distance / width))
 
 
-@compiled
+@inner
 def distances_between(a: Floats, b: Floats, periods: Floats) -> Floats:
     """From each point of ``a`` to each of ``b``, the short way round each axis that has a positive period."""
     squares, by_axis = np.zeros((len(a), len(b))), np.ascontiguousarray(b.T)

@@ -10,7 +10,7 @@ import numpy as np
 from xmmda.algorithm.combining.weighted_mean import WeightedMean, area_size
 from xmmda.algorithm.distribution import Distribution, Predictive, Ties
 from xmmda.kernels.arrays import Floats, ratio
-from xmmda.kernels.members import Ensemble
+from xmmda.kernels.members import Ensemble, joined_anomalies
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.calibration.location import (
     AMPLITUDE,
@@ -66,9 +66,9 @@ class DistributionalRegression:
         miss, left = expected_miss(self.errors, self.moment)
         location, variance = self.location + miss * np.sqrt(self.variance), self.variance * left * self._fixed
         own = slice(self.setting.scales.own)
-        raw = self._raw_members(np.nan_to_num(variance[:, own]))
+        raw = self._raw_anomalies(np.nan_to_num(variance[:, own]))
         inflation = self.inflation[:, own] if isinstance(self.inflation, np.ndarray) else self.inflation
-        geometry, raw = self.base.region.geometry, Ensemble(location[:, own], raw.anomalies)
+        geometry, raw = self.base.region.geometry, Ensemble(location[:, own], raw)
         return Predictive(
             raw,
             location,
@@ -209,7 +209,7 @@ class DistributionalRegression:
             columns += [share, np.exp(-ratio(np.maximum(sign * (level - end), 0), unit))]
         return np.asarray(np.stack(columns, axis=-1) * unit[..., None])
 
-    def _raw_members(self, variance: Floats) -> Ensemble:
+    def _raw_anomalies(self, variance: Floats) -> Floats:
         """The models' members about zero, with as much of the ``variance`` as they can account for.
 
         Of the models' disagreement, only the part that does not average out is an error of their mean.
@@ -220,18 +220,15 @@ class DistributionalRegression:
         within, between = (
             np.where(fitted, new, self._factors[:, k])[:, own] for k, new in enumerate(as_fitted)
         )
-        # Each model's members carry as much of the covariance as its weight, however many they are.
-        scales = np.sqrt(base.weights[:, own] / [each.size for each in base.prior.ensembles])
-        gaps = np.where(
-            np.isnan(base.means[:, own]), np.nan, np.sqrt(between)[..., None] * base.contrasts[:, own]
-        )
-        parts = [
-            (np.sqrt(within)[..., None] * base.prior.ensembles[m].anomalies + gaps[..., m, None])
-            * scales[..., m, None]
-            for m in self.result_models
-        ]
         explained = within * base.within[:, own] + between * base.between[:, own]
         explained = np.where(fitted[:, own], explained, variance * ratio(explained, self._blended[:, own]))
-        return Ensemble.of(np.concatenate(parts, axis=-1)).with_variance(
-            np.minimum(explained, variance) if is_compact(self.setting) else variance
+        # Each model's members carry as much of the covariance as its weight, however many they are.
+        ensembles, models = base.prior.ensembles, list(self.result_models)
+        scales = np.sqrt(base.weights[:, own] / [each.size for each in ensembles])
+        gaps = np.sqrt(between)[..., None] * base.contrasts[:, own] + 0 * base.means[:, own]
+        return joined_anomalies(
+            [ensembles[m] for m in models],
+            (np.sqrt(within)[..., None] * scales)[..., models],
+            (gaps * scales)[..., models],
+            np.minimum(explained, variance) if is_compact(self.setting) else variance,
         )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmmda.kernels.arrays import Floats, compiled
+from xmmda.kernels.arrays import Floats, inner
 
 
-@compiled
+@inner
 def factorise(matrix: Floats, size: int) -> None:
     """Overwrite the lower triangle of the leading block with its factor, the diagonal inverted."""
     for i in range(size):
@@ -23,7 +23,7 @@ def factorise(matrix: Floats, size: int) -> None:
         matrix[i, i] = 1 / np.sqrt(max(total, 1e-14 * matrix[i, i]))
 
 
-@compiled
+@inner
 def substitute(factor: Floats, vector: Floats, size: int) -> None:
     """Overwrite ``vector`` with the solution of the factorised system."""
     for i in range(size):
@@ -37,7 +37,7 @@ def substitute(factor: Floats, vector: Floats, size: int) -> None:
             vector[k] -= factor[i, k] * vector[i]
 
 
-@compiled
+@inner
 def invert(factor: Floats, inverse: Floats, size: int) -> None:
     """Write the inverse of the factorised matrix into ``inverse``, using up ``factor``."""
     for i in range(size):

@@ -119,7 +119,10 @@ def trial(sums: Floats, coefficients: Floats, candidates: Floats) -> Floats:
                     along += left[n, layer, t, i, j] * candidates[n, layer, t, c, j]
                 scores[0, layer, c] += along * candidates[n, layer, t, c, i]
                 scores[1, layer, c] += left[n, layer, t, i, size] * candidates[n, layer, t, c, i]
-    scores[2], scores[3], scores[4] = scores[0] ** 2, scores[0] * scores[1], scores[1] ** 2
+    for layer in range(scores.shape[1]):
+        for c in range(scores.shape[2]):
+            s, g = scores[0, layer, c], scores[1, layer, c]
+            scores[2, layer, c], scores[3, layer, c], scores[4, layer, c] = s * s, s * g, g * g
     return scores
 
 

@@ -1,0 +1,212 @@
+"""``A⁻¹ x`` and ``A^-½ x`` for ``A = I + Yᵀ W Y``, from one short Lanczos run (Higham, 2008, chapter 13).
+
+Many vectors, each with its own diagonal ``W``, take their steps together. They are the last axis of every
+array, so a step is two matrix products and some loops that vectorise.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ellipj, ellipk
+
+from xmmda.kernels.arrays import Booleans, Floats, Integers, aligned_zeros, compiled, inner
+from xmmda.kernels.blocks import LANES, Tapers
+from xmmda.kernels.members import Ensemble
+
+_MOST_STEPS = 60
+
+
+class Precision(NamedTuple):
+    """A run stops at the residual ``tolerance``. The type of ``shifts`` is that of the arithmetic.
+
+    ``λ^-½ ≈ Σ weight / (λ + shift)`` up to ``condition``. The last shift is zero, and gives ``λ⁻¹``.
+    """
+
+    tolerance: float
+    condition: float
+    shifts: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, dtype: type[np.floating], tolerance: float, condition: float, poles: int) -> Precision:
+        """With the rule of Hale, Higham and Trefethen (2008)."""
+        parameter = 1 - 1 / condition
+        quarter = ellipk(parameter)
+        sn, cn, dn, _ = ellipj((np.arange(poles) + 0.5) * quarter / poles, parameter)
+        rule = (sn / cn) ** 2, 2 * quarter / (np.pi * poles) * dn / cn**2
+        return cls(tolerance, condition, *(np.append(each, 0).astype(dtype) for each in rule))
+
+
+DOUBLE = Precision.of(np.float64, 1e-7, 1e8, poles=24)
+# Twice as fast. Rounding grows with the condition, and up to this one costs a few times the tolerance.
+SINGLE = Precision.of(np.float32, 1e-6, 300.0, poles=8)
+
+
+def update(state: Ensemble, values: Integers, seen: Floats, tapers: Tapers, precision: Precision) -> Booleans:
+    """Analyse the flat ``values`` (block, lane) of a state in place, and say which blocks were solved.
+
+    ``seen`` is ``Y``, with ``d`` as a last column: ``x`` becomes ``A^-½ x``, and the mean gains ``dᵀ W Y A⁻¹
+    x``.
+    """
+    most, steps, members = int(np.diff(tapers.starts).max()), _MOST_STEPS + 1, state.size
+    by_lane = (most,), (members,), (steps, members), (2, steps), (3, steps)
+    work = [aligned_zeros((*shape, LANES), seen.dtype) for shape in by_lane]
+    flat, is_solved = (state.mean.ravel(), state.anomalies.reshape(-1, members)), np.ones(len(values), bool)
+    rows = aligned_zeros((most, members), seen.dtype)
+    _update(*flat, values, seen, *tapers, precision, is_solved, np.zeros(LANES), rows, *work)
+    return is_solved
+
+
+@compiled
+def _update(
+    mean: Floats,
+    anomalies: Floats,
+    values: Integers,
+    seen: Floats,
+    starts: Integers,
+    observations: Integers,
+    tapers: Floats,
+    precision: Precision,
+    is_solved: Booleans,
+    norms: Floats,
+    rows: Floats,
+    products: Floats,
+    vectors: Floats,
+    basis: Floats,
+    matrix: Floats,
+    scratch: Floats,
+) -> None:
+    (members, lanes), (tolerance, condition, shifts, factors) = vectors.shape, precision
+    for block in range(len(values)):
+        first, end, at = starts[block], starts[block + 1], values[block]
+        if first == end:
+            continue
+        own, weights, projected = rows[: end - first], tapers[first:end], products[: end - first]
+        for j in range(len(own)):
+            row = seen[observations[first + j]]
+            for k in range(members):
+                own[j, k] = row[k]
+        _normalise(anomalies, at, norms, basis[0])
+        steps = _tridiagonalise(own, weights, basis, matrix, scratch, projected, tolerance, condition)
+        if not steps:
+            is_solved[block] = False
+            continue
+        _solve_tridiagonal(matrix, steps, shifts, factors, scratch)
+        _expand(basis, scratch[1], steps, vectors)
+        np.dot(own, vectors, projected)
+        for j in range(len(own)):
+            departure = seen[observations[first + j], members]
+            for b in range(lanes):
+                projected[0, b] = departure * weights[j, b] * projected[j, b] + (projected[0, b] if j else 0)
+        _expand(basis, scratch[0], steps, vectors)
+        for b in range(lanes):
+            if b == 0 or at[b] != at[b - 1]:
+                x = anomalies[at[b]]
+                mean[at[b]] += norms[b] * projected[0, b]
+                for k in range(members):
+                    x[k] += norms[b] * vectors[k, b]
+
+
+@inner
+def _normalise(anomalies: Floats, at: Integers, norms: Floats, out: Floats) -> None:
+    for b in range(len(at)):
+        x, squares = anomalies[at[b]], 0.0
+        for k in range(len(x)):
+            squares += x[k] * x[k]
+        norms[b] = np.sqrt(squares)
+        scale = 1 / norms[b] if squares > 0 else 0.0
+        for k in range(len(x)):
+            out[k, b] = x[k] * scale
+
+
+@inner
+def _tridiagonalise(
+    seen: Floats,
+    weights: Floats,
+    basis: Floats,
+    matrix: Floats,
+    scratch: Floats,
+    projected: Floats,
+    tolerance: float,
+    condition: float,
+) -> int:
+    """From the unit or zero vectors in ``basis[0]``; gives the steps taken, or 0 if it fails.
+
+    ``matrix`` gets the diagonal, and each row's link to the one before. A lane stops at its own residual,
+    whatever the others still need.
+    """
+    residuals, pivots, along = scratch[0, 0], scratch[1, 0], scratch[2, 0]
+    members, lanes = seen.shape[1], weights.shape[1]
+    for b in range(lanes):
+        residuals[b] = pivots[b] = 1
+    for step in range(_MOST_STEPS):
+        before, current, product = basis[max(step - 1, 0)], basis[step], basis[step + 1]
+        diagonal, link, length = matrix[0, step], matrix[1, step], matrix[1, step + 1]
+        np.dot(seen, current, projected)
+        for i in range(weights.size):
+            projected.flat[i] *= weights.flat[i]
+        np.dot(seen.T, projected, product)
+        for b in range(lanes):
+            along[b] = length[b] = 0
+        for k in range(members):
+            for b in range(lanes):
+                along[b] += product[k, b] * current[k, b]
+        for k in range(members):
+            for b in range(lanes):
+                left = product[k, b] - along[b] * current[k, b] - link[b] * before[k, b]
+                product[k, b] = left
+                length[b] += left * left
+        going = 0
+        for b in range(lanes):
+            if not along[b] <= condition:
+                return 0
+            norm, diagonal[b] = np.sqrt(length[b]), 1 + along[b]
+            pivots[b] = diagonal[b] - link[b] * link[b] / pivots[b]
+            residuals[b] *= norm / pivots[b]
+            if residuals[b] < tolerance:
+                residuals[b] = length[b] = along[b] = 0
+            else:
+                length[b], along[b], going = norm, 1 / norm, going + 1
+        if not going:
+            return step + 1
+        for k in range(members):
+            for b in range(lanes):
+                product[k, b] *= along[b]
+    return 0
+
+
+@inner
+def _solve_tridiagonal(matrix: Floats, steps: int, shifts: Floats, weights: Floats, out: Floats) -> None:
+    """``(T^-½ - I) e₁`` and ``T⁻¹ e₁`` into ``out``, from ``(T + shift I)⁻¹ e₁`` by elimination.
+
+    As a change, so that a value which nothing reaches is not rounded.
+    """
+    diagonal, link, root, solution, pivots, lanes = matrix[0], matrix[1], out[0], out[1], out[2], out.shape[2]
+    for i in range(root.size):
+        root.flat[i], pivots.flat[i] = 0, 1
+    for pole in range(len(shifts)):
+        shift, weight = shifts[pole], weights[pole]
+        for i in range(steps - 1, -1, -1):
+            for b in range(lanes):
+                pivots[i, b] = diagonal[i, b] + shift - link[i + 1, b] * link[i + 1, b] / pivots[i + 1, b]
+        for b in range(lanes):
+            solution[0, b] = 1 / pivots[0, b]
+        for i in range(steps):
+            for b in range(lanes):
+                root[i, b] += weight * solution[i, b]
+                solution[i + 1, b] = -link[i + 1, b] * solution[i, b] / pivots[i + 1, b]
+    for b in range(lanes):
+        root[0, b] = 0 if diagonal[0, b] == 1 and link[1, b] == 0 else root[0, b] - 1
+
+
+@inner
+def _expand(basis: Floats, coefficients: Floats, steps: int, out: Floats) -> None:
+    """The vectors (member, lane) with these ``coefficients`` in the basis."""
+    for i in range(out.size):
+        out.flat[i] = 0
+    for i in range(steps):
+        for k in range(out.shape[0]):
+            for b in range(out.shape[1]):
+                out[k, b] += coefficients[i, b] * basis[i, k, b]
