@@ -44,6 +44,8 @@ class Filter(Options):
         dimension or a coordinate of the levels, for a variable, or for a label along a dimension.
     cross_variable
         The factor on covariances between different variables, from 0 to 1.
+    taper
+        The dense solver's whole localisation matrix, over the flat state, in place of the radius's.
     solver
         ``"dense"`` works in state space, as the paper does. ``"local"`` is linear in the state's size.
     weighting

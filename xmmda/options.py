@@ -49,6 +49,7 @@ class Keywords(TypedDict, total=False):
     order: Sequence[str] | None
     radius: Radius
     cross_variable: float
+    taper: ArrayLike | None
     solver: Solver
     weighting: Weighting
     correlated_errors: bool
@@ -99,6 +100,7 @@ class Options:
     order: Sequence[str] | None = None
     radius: Radius = "auto"
     cross_variable: float = 1.0
+    taper: ArrayLike | None = None
     solver: Solver = "auto"
     weighting: Weighting = "shrunk"
     correlated_errors: bool = True
@@ -218,6 +220,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         "a positive half-width, a mapping of them, None or 'auto'",
     ),
     "cross_variable": (lambda v: _deviation(v) and v <= 1, "a factor from 0 to 1"),
+    "taper": (lambda v: v is None or np.ndim(v) == 2, "a matrix (state, state), or None"),
     "inflation": (
         lambda v: is_word(v, "adaptive") or _number(v, 0, 1e300),
         "'adaptive' or a positive factor",

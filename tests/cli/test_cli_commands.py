@@ -36,7 +36,12 @@ def test_help_loads_nothing_heavy():
 
 def test_every_option_that_can_be_text_is_a_flag():
     flags = {flag.name for flag in (*FILTER.flags, *OBSERVATIONS.flags)}
-    assert {option.name for option in fields(Filter)} - flags == {"obs_covariance", "obs_operator", "maps"}
+    assert {option.name for option in fields(Filter)} - flags == {
+        "obs_covariance",
+        "obs_operator",
+        "maps",
+        "taper",
+    }
 
 
 @pytest.mark.parametrize(

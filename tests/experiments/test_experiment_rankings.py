@@ -36,7 +36,7 @@ def test_weights_beat_pooling_when_most_members_are_rough():
 
 
 def test_two_scales_beat_one_and_need_a_narrow_taper():
-    labels = ["Method 1", "Method 1, wide y taper", "Low resolution"]
+    labels = ["Method 1", "Method 1, paper's taper", "Low resolution"]
     both, *worse = (
         each.sel(stage="analysis", kind="x") for each in mean_scores("two-scale", labels, 16, "rmse")
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xmmda import limits
 from xmmda.algorithm.combining import choose_combination
 from xmmda.exceptions import LimitError, OptionError, listed
 from xmmda.grids.localisation import Localisation, Radius
+from xmmda.inputs.covariances import checked_taper
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.observation_record import ObservationRecord
 from xmmda.kernels.arrays import Booleans
@@ -48,6 +50,7 @@ class Plan:
         self.automatic_radius = AutomaticRadius(combination.setting)
         self._localisations: dict[float | None, Localisation] = {}
         self._largest_radius = np.inf
+        self._taper = None if options.taper is None else checked_taper(options.taper, self.space.size)
         if isinstance(options.radius, Mapping):
             self.localisation(options.radius)  # Unknown names are refused now, even if it is never needed.
         elif is_word(options.radius, "auto") and observations and assimilating and not self.is_dense:
@@ -73,7 +76,8 @@ class Plan:
     def localisation(self, radius: Radius) -> Localisation:
         key = None if isinstance(radius, Mapping) else radius
         if key not in self._localisations:
-            self._localisations[key] = Localisation.of(self.space, radius, self.options.cross_variable)
+            found = Localisation.of(self.space, radius, self.options.cross_variable)
+            self._localisations[key] = replace(found, given=self._taper)
         return self._localisations[key]
 
     def radius(self, errors: Errors) -> Radius:
@@ -125,7 +129,7 @@ class Plan:
         options, size = self.options, self.space.size
         needs = [
             name
-            for name in ("maps", "obs_covariance", "static_covariance", "model_error_basis")
+            for name in ("maps", "obs_covariance", "static_covariance", "model_error_basis", "taper")
             if getattr(options, name) is not None
         ]
         if options.static_covariance is not None and options.weighting != "matrix":

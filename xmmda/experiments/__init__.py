@@ -1,4 +1,4 @@
-"""The experiments of Bach and Ghil, and one outside check, run through xmmda's public API."""
+"""The experiments of Bach and Ghil, and one outside check, run through xmmda's public operations."""
 
 from __future__ import annotations
 

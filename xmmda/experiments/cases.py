@@ -11,6 +11,7 @@ import xarray as xr
 from xmmda import Filter
 from xmmda.models import TwinExperiment, twin_experiment
 
+DEFAULT = "Filter()"
 Model = Callable[[xr.DataArray, float, float], xr.DataArray]
 
 
@@ -63,12 +64,16 @@ class Case:
     def with_options(self, **options: Any) -> Case:
         return replace(self, filter=replace(self.filter, **options))
 
+    def by_default(self) -> Case:
+        """With nothing chosen but the reference model."""
+        return replace(self, filter=Filter(reference=self.filter.reference), warm_up=None)
+
     def alone(self, name: str, members: int | None = None) -> Case:
         """One of the models by itself, by default with as many members as it had."""
         return replace(self, models={name: self.models[name]}, members={name: members or self.members[name]})
 
     def lasting(self, length: Length) -> Case:
-        if (rate := length.model_error_rate) is None:
+        if (rate := length.model_error_rate) is None or self.filter.model_error_rate is None:
             return self
         warm_up = self.warm_up and replace(self.warm_up, model_error_rate=rate)
         return replace(self.with_options(model_error_rate=rate), warm_up=warm_up)

@@ -9,14 +9,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xmmda.experiments.cases import DEFAULT
 from xmmda.experiments.four_models import BY_FORCING, METHOD_1, METHOD_2, ORDER, POOLED
 from xmmda.experiments.statistics import mean_and_error
 from xmmda.experiments.tables import Columns
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
-_JOINED = {POOLED: "#000000", METHOD_1: "#0072B2", METHOD_2: "#D55E00"}
+_JOINED = {POOLED: "#000000", METHOD_1: "#0072B2", METHOD_2: "#D55E00", DEFAULT: "#7B3294"}
 _OTHERS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9")
-_MARKERS = "os^vDPX"
+_MARKERS = "os^vDPX*"
 
 
 def compared(columns: Columns) -> Figure:

@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from xmmda import Filter
-from xmmda.experiments.cases import Case, World
+from xmmda.experiments.cases import DEFAULT, Case, World
 from xmmda.models import Lorenz96
 
 POOLED, METHOD_1, METHOD_2 = "Pooled", "Method 1", "Method 2"
@@ -28,13 +28,14 @@ _FORCINGS = (8, 12, 14, 10)
 def contenders(
     world: World = OBSERVED, model_error_basis: int | None = None, dt: float = Lorenz96.dt
 ) -> dict[str, Case]:
-    """Each model alone with as many members as the four together, and the three ways to join them."""
+    """Each model alone with as many members as the four together, and the ways to join them."""
     paper = Filter.paper(radius=HALF_WIDTH, model_error_basis=model_error_basis)
     models = {f"F = {forcing}": Lorenz96(forcing, dt=dt) for forcing in _FORCINGS}
     together = Case(world, paper, models, dict.fromkeys(models, ALL_MEMBERS // len(models)))
     methods = {POOLED: "pooled", METHOD_1: "reference", METHOD_2: "superensemble"}
     alone = {name: together.alone(name, ALL_MEMBERS) for name in BY_FORCING}
-    return alone | {label: together.with_options(method=method) for label, method in methods.items()}
+    joined = {label: together.with_options(method=method) for label, method in methods.items()}
+    return alone | joined | {DEFAULT: together.by_default()}
 
 
 def convergence() -> dict[str, Case]:
@@ -44,7 +45,7 @@ def convergence() -> dict[str, Case]:
 
 def orders() -> dict[str, Case]:
     cases = contenders()
-    method_1, _ = cases.pop(METHOD_1), cases.pop(METHOD_2)
+    method_1, *_ = map(cases.pop, (METHOD_1, METHOD_2, DEFAULT))
     return cases | {
         ORDER + ", ".join(name.removeprefix("F = ") for name in order): method_1.with_options(order=order)
         for order in permutations(BY_FORCING)
@@ -67,4 +68,9 @@ def static() -> dict[str, Case]:
     early = method_1.with_options(static_covariance=100)
     # The covariances include Q, so those of the first hundred cycles keep its starting value for ever.
     settled = replace(early, warm_up=method_1.filter)
-    return {"Static": settled, "Static, from the first cycles": early, "Flow-dependent": method_1}
+    return {
+        "Static": settled,
+        "Static, from the first cycles": early,
+        "Flow-dependent": method_1,
+        DEFAULT: method_1.by_default(),
+    }

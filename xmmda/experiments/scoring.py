@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xmmda import Filter, verify
-from xmmda.experiments.cases import Case, Length
+from xmmda.experiments.cases import Case, Length, World
 from xmmda.models import Lorenz96, TwinExperiment
 
 _KEPT = ["crps", "rmse", "spread"]
@@ -34,7 +35,7 @@ def score_cycles(case: Case, length: Length) -> xr.Dataset:
     return _by_cycle(_stacked(scores, "stage", list(stages)).merge(learned), "time", length)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ScoreForecasts:
     """Forecast from every cycle of an earlier analysis, which ``analyser`` makes with the true model.
 
@@ -49,11 +50,7 @@ class ScoreForecasts:
 
     def __call__(self, case: Case, length: Length) -> xr.Dataset:
         world = case.world
-        twin = world.twin({"truth": self.members}, length.cycles + max(self.steps))
-        obs = twin.obs.isel(time=slice(length.cycles))
-        analysis: Any = self.analyser.cycle(
-            {"truth": world.model}, twin.initial, obs, progress=False
-        ).analysis
+        twin, analysis = _analysed(self, world, length.cycles)
         twin = _as_resolved(case, replace(twin, initial=_shared_out(analysis, case)))
         leads = np.round(world.interval * np.array(self.steps), 9)
         run = case.filter.forecast(
@@ -62,6 +59,14 @@ class ScoreForecasts:
         tail = {"init": slice(-length.scored, None)}
         scores = _verified(run.forecast.isel(tail), twin.truth, ["init", "lead"])
         return _by_cycle(scores, "init", length)
+
+
+@lru_cache(maxsize=1)
+def _analysed(score: ScoreForecasts, world: World, cycles: int) -> tuple[TwinExperiment, Any]:
+    """Kept, since the next case starts from the same analyses."""
+    twin = world.twin({"truth": score.members}, cycles + max(score.steps))
+    obs = twin.obs.isel(time=slice(cycles))
+    return twin, score.analyser.cycle({"truth": world.model}, twin.initial, obs, progress=False).analysis
 
 
 def _shared_out(analysis: xr.DataArray, case: Case) -> xr.DataArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from xmmda import Filter
-from xmmda.experiments.cases import Case, World
+from xmmda.experiments.cases import DEFAULT, Case, World
 from xmmda.models import Lorenz96
 
 # DAPPER's settings for its LETKF. It inflates the anomalies, and xmmda the covariance.
@@ -21,4 +21,4 @@ def variants() -> dict[str, Case]:
         )
         for solver in ("local", "dense")
         for kind, inflation in (("fixed", _INFLATION), ("adaptive", "adaptive"))
-    }
+    } | {DEFAULT: case.by_default()}

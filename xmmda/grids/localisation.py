@@ -23,13 +23,14 @@ Radius = float | Mapping[str, float | None] | None
 class Localisation:
     """A horizontal taper, with a half-width for each (place, layer), times a taper between layers.
 
-    ``geometry`` is the state's with each axis multiplied by ``stretch``.
+    ``geometry`` is the state's with each axis multiplied by ``stretch``. A ``given`` matrix replaces both.
     """
 
     geometry: Geometry
     stretch: Floats
     half_widths: Floats
     layer_taper: Floats
+    given: Floats | None = None
 
     @classmethod
     def of(cls, space: Space, radius: Radius, cross_variable: float) -> Localisation:
@@ -80,11 +81,13 @@ class Localisation:
     @cached_property
     def is_off(self) -> bool:
         everywhere = np.isinf(self.half_widths).all() or len(self.geometry) == 1
-        return bool(everywhere and (self.layer_taper == 1).all())
+        return bool(self.given is None and everywhere and (self.layer_taper == 1).all())
 
     @cached_property
     def matrix(self) -> Floats:
         """The paper's ρ, over the flat state, made positive semidefinite if it is not."""
+        if self.given is not None:
+            return self.given
         n_places, n_layers = self.half_widths.shape
         points = np.repeat(self.geometry.points, n_layers, axis=0)
         matrix = taper_matrix(points, self.half_widths.ravel(), self.geometry.periods)

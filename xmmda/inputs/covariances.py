@@ -41,6 +41,13 @@ def prescribed_covariances(value: Any, names: Sequence[str], space: Space, optio
     return Covariances(variances, np.stack([np.diag(v.ravel()) if m is None else m for v, m in parts]))
 
 
+def checked_taper(value: Any, size: int) -> Floats:
+    matrix = checked_covariance(value, size, "taper")
+    if not np.allclose(matrix.diagonal(), 1):
+        raise OptionError("taper would change the variances; give it ones on its diagonal")
+    return matrix
+
+
 def checked_covariance(value: Any, size: int, option: str) -> Floats:
     matrix = np.asarray(value, float)
     if matrix.shape != (size, size):
