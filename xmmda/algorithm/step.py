@@ -156,9 +156,9 @@ class Step:
             matrix, equivalents = used.linear(ensemble), forecast.equivalents(used, inflated=False)
             used, mean = self.synchronised(used, equivalents.mean, matrix, ensemble.mean)
             moments = mean, equivalents.variance
-            errors = self.plan.training.update(
-                errors, self.summarise(forecast), used, matrix, moments, neighbour, analysis
-            )
+            training = self.plan.training
+            case = training.case(errors, self.summarise(forecast), used, matrix, moments)
+            errors = training.update(errors, replace(case, neighbour=neighbour, analysed=analysis))
         return errors, status
 
     def synchronised(
@@ -198,7 +198,7 @@ class Step:
             Members(raw, first_place, lambda m: solver.covariance(prior, m))
         )
         return ForecastSummary(
-            prior.moment, prior.errors.count, {name: each[core] for name, each in arrays.items()} | extracts
+            prior.moment, prior.errors.count, {name: each[core] for name, each in arrays.items()}, extracts
         )
 
     def summarise_analysis(

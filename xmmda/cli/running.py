@@ -42,5 +42,10 @@ def run(operation: str, given: dict[str, Any], **arguments: Any) -> None:
         if observations := inputs.observations():
             arguments["obs"] = observations
         with scheduling(*schedule) as client, progress(operation, client), inputs.named_in_errors():
+            if client is not None and errors is not None:
+                # So that the workers read them, and can do so again if one dies.
+                errors = errors.assign(
+                    {name: v.chunk("auto") for name, v in errors.items() if v.nbytes > 2**20}
+                )
             result = getattr(chosen, operation)(forecast, errors=errors, **arguments)
             files.write(result, output, per_member=per_member)

@@ -4,3 +4,5 @@
 VERSION_ATTRIBUTE = "xmmda_format_version"
 # Only an errors file, or a checkpoint, has this attribute, and its format has its own numbers.
 ERRORS_ATTRIBUTE, ERRORS_VERSION = "state", 2
+# Much of a large errors file is sums at places that were never observed.
+ERRORS_ENCODING = {"zlib": True, "complevel": 1, "shuffle": True}

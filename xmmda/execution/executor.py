@@ -89,13 +89,22 @@ class Executor(ABC):
     def comparison(self, forecast: Any, observed: Any) -> Any: ...
 
     @abstractmethod
-    def _learned(self, errors: Any, forecast: Any, observed: Any, neighbour: Any) -> Any: ...
+    def _learned(self, i: int, errors: Any, forecast: Any, neighbour: Any) -> tuple[Any, Any]: ...
 
     def learn(self, i: int, forecast: Any, errors: Any, neighbour: Any) -> tuple[Any, Any]:
         """The errors after this forecast's observations, and the tally of those. See ``Step.learn``."""
-        learned = self._learned(errors, self.in_window(i, forecast, errors), self.observed(i), neighbour)
-        tally = self._latest_tallies[self.job.forecasts.lead_index[i]] = self.call(_tally, learned)
-        return self.call(getitem, learned, 0), tally
+        learned, tally = self._learned(i, errors, self.in_window(i, forecast, errors), neighbour)
+        self._latest_tallies[self.job.forecasts.lead_index[i]] = tally
+        return learned, tally
+
+    def changed(self, function: Callable[..., Errors], *errors: Any) -> Any:
+        """What a function that works place by place makes of some errors."""
+        return self.call(function, *errors)
+
+    def collected(self, errors: list[Any], tallies: list[Any]) -> tuple[list[Errors], list[Integers]]:
+        """Computed, and in this process."""
+        errors, tallies = self.compute([errors, tallies])
+        return errors, tallies
 
     def observed(self, i: int) -> Any:
         observations = self.job.observed
@@ -167,8 +176,9 @@ class WholeExecutor(Executor):
     def comparison(self, forecast: Any, observed: Any) -> Any:
         return self.call(_compare, self.job.step, forecast, observed)
 
-    def _learned(self, errors: Any, forecast: Any, observed: Any, neighbour: Any) -> Any:
-        return self.call(Step.learn, self.job.step, errors, forecast, observed, neighbour)
+    def _learned(self, i: int, errors: Any, forecast: Any, neighbour: Any) -> tuple[Any, Any]:
+        learned = self.call(Step.learn, self.job.step, errors, forecast, self.observed(i), neighbour)
+        return self.call(getitem, learned, 0), self.call(_tally, learned)
 
 
 def _tally(learned: tuple[Errors, Integers]) -> Integers:

@@ -11,12 +11,15 @@ from typing import Any
 import dask.array as da
 import dask.core
 import numpy as np
+from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from xmmda.kernels.threads import cached_property, single_threaded_blas
+
+_LEAST_SCATTERED_BYTES = 2**20
 
 
 def _run(_after: object, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -40,6 +43,7 @@ class Graph:
         self._token, self._inputs, self._paced = uuid.uuid4().hex, inputs, paced
         self._tasks: dict[Any, Any] = {}
         self._shared: dict[int, TaskRef] = {}
+        self._unpaced: list[da.Array] = []
         self._copies: dict[Any, TaskRef] = {}
 
     def __call__(self, function: Callable[..., Any], /, *arguments: Any) -> TaskRef:
@@ -53,6 +57,21 @@ class Graph:
             if shared is not None and id(shared) not in self._shared:
                 key = self._key(type(shared).__name__.lower())
                 self._tasks[key], self._shared[id(shared)] = DataNode(key, shared), TaskRef(key)
+
+    def placed(self, objects: list[Any], size: int) -> list[TaskRef]:
+        """Objects of ``size`` bytes in all, which go straight to the workers if a cluster is in use."""
+        client = getattr(get_scheduler(), "__self__", None)
+        if size < _LEAST_SCATTERED_BYTES or not hasattr(client, "scatter"):
+            self.share(*objects)
+            return [self._shared[id(each)] for each in objects]
+        futures = client.scatter(objects, hash=False)
+        self._tasks |= {future.key: future for future in futures}
+        return [TaskRef(future.key) for future in futures]
+
+    def blocks_of(self, array: da.Array) -> list[TaskRef]:
+        """Of one more array, which is not paced."""
+        self._unpaced.append(array)
+        return [TaskRef(key) for key in dask.core.flatten(array.__dask_keys__())]
 
     def block(self, array: da.Array, position: tuple[int, ...]) -> TaskRef:
         """A block of one of the inputs."""
@@ -96,7 +115,9 @@ class Graph:
         return f"{name}-{self._token}", len(self._tasks)
 
     def _with(self, name: str, outputs: dict[Any, Any]) -> HighLevelGraph:
-        return HighLevelGraph.from_collections(name, self._tasks | outputs, dependencies=self._inputs)
+        return HighLevelGraph.from_collections(
+            name, self._tasks | outputs, dependencies=[*self._inputs, *self._unpaced]
+        )
 
     def _argument(self, argument: Any) -> Any:
         if isinstance(argument, list):

@@ -75,7 +75,7 @@ class Job:
         return self.observations
 
     def read_errors(
-        self, stored: xr.Dataset | None, leads: xr.DataArray | None, *, learning: bool
+        self, stored: xr.Dataset | None, leads: xr.DataArray | None, *, learning: bool, lazy: bool = False
     ) -> list[Errors]:
         """The errors to start each lead from."""
         count = 1 if leads is None else leads.size
@@ -84,7 +84,9 @@ class Job:
         else:
             stored = dataset.checked(stored)
             matched = StoredErrors(stored, self.plan.training)
-            found = [matched.at(lead, learning=learning) for lead in self._leads_to_read(stored, leads)]
+            found = [
+                matched.at(lead, learning=learning, lazy=lazy) for lead in self._leads_to_read(stored, leads)
+            ]
             if stored.attrs.get("mmda_weighting", self._weighting) != self._weighting:
                 found = self._without_calibration(found, stored.attrs["mmda_weighting"], learning)
         return [self.plan.training.start(errors, learning=learning) for errors in found]
@@ -94,8 +96,13 @@ class Job:
     ) -> xr.Dataset:
         """``times`` are any in the forecasts' calendar."""
         errors = errors if leads is None else in_sequence(errors, np.argsort(leads.values))
-        joined = dataset.to_dataset(errors, self.plan.training, leads, times)
-        return joined.isel(model=self.forecasts.input_order).assign_attrs(mmda_weighting=self._weighting)
+        joined, order = (
+            dataset.to_dataset(errors, self.plan.training, leads, times),
+            self.forecasts.input_order,
+        )
+        # Indexing copies every field.
+        joined = joined if list(order) == sorted(order) else joined.isel(model=order)
+        return joined.assign_attrs(mmda_weighting=self._weighting)
 
     def with_radius(self, errors: list[Errors]) -> list[Errors]:
         """An automatic radius that is not learned yet comes from the first forecast's members."""

@@ -21,7 +21,7 @@ from xmmda.algorithm.update import assimilated
 from xmmda.execution.tiles import Rows, Tile, joined
 from xmmda.inputs.maps import Window
 from xmmda.inputs.moment import Moment
-from xmmda.inputs.observation_vector import ObservationVector, PartialEquivalents, Status, equivalents_in
+from xmmda.inputs.observation_vector import ObservationVector, PartialEquivalents, equivalents_in
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.learning.errors import Errors
 from xmmda.learning.summary import ForecastSummary
@@ -139,27 +139,9 @@ def compare_tile(
     )
 
 
-def join_comparisons(parts: Sequence[tuple[Integers, Comparison]]) -> Comparison:
+def joined_comparisons(parts: Sequence[tuple[Integers, Comparison]]) -> tuple[Integers, Comparison]:
     rows, comparisons = zip(*parts, strict=True)
-    order = np.argsort(np.concatenate(rows))
-    return Comparison(*(np.concatenate(column)[order] for column in zip(*comparisons, strict=True)))
-
-
-def learn(
-    plan: Plan,
-    errors: Errors,
-    summary: ForecastSummary,
-    observed: ObservationVector,
-    comparison: Comparison,
-    neighbour: Errors | None,
-) -> tuple[Errors, Integers]:
-    """``Step.learn``, from what the tiles found."""
-    if errors.has_seen(summary.moment):
-        return errors, observed.status[:0]
-    if (used := comparison.status == Status.used).any():
-        observed, mean = observed.where(used), summary.arrays["mean"]
-        matrix = observed.without_gaps(mean)
-        observed, equivalents = Step(plan).synchronised(observed, comparison.mean[used], matrix, mean)
-        moments = equivalents, comparison.uninflated_variance[used]
-        errors = plan.training.update(errors, summary, observed, matrix, moments, neighbour)
-    return errors, comparison.status
+    order = np.argsort(joined_rows := np.concatenate(rows))
+    return joined_rows[order], Comparison(
+        *(np.concatenate(each)[order] for each in zip(*comparisons, strict=True))
+    )

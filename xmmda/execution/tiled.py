@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from operator import getitem
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xmmda.algorithm.plan import Plan
-from xmmda.execution import tile_tasks
+from xmmda.execution import tile_learning, tile_tasks
 from xmmda.execution.executor import Executor, WholeExecutor
 from xmmda.execution.job import Job
+from xmmda.execution.tile_learning import Banded
 from xmmda.execution.tile_tasks import Finish
 from xmmda.execution.tiles import Rows, band_edges, make_tiles, rows_in_bands, tiles_within
 from xmmda.inputs.maps import GridMap, Window
@@ -20,7 +24,8 @@ from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.learning.errors import Errors
 from xmmda.learning.learners.radius import RADIUS
-from xmmda.learning.summary import joined_summary
+from xmmda.learning.regression import constant_nodes, slope_nodes
+from xmmda.learning.training import ROUNDS
 
 
 def executor_for(
@@ -33,14 +38,14 @@ def executor_for(
     plan = job.plan
     if eager:
         job.forecasts.load_if_small()
-    errors = job.read_errors(stored, job.forecasts.leads, learning=learning)
-    if job.observations or _neighbours(plan, errors, learning):
-        errors = job.with_radius(errors)
     edges = [
         band_edges(labels.space, sum(plan.combination.working_sizes)) for labels in job.forecasts.model_labels
     ]
     own = edges[plan.order[0]]
     is_whole = plan.is_dense or (job.observations and job.observations.function) or len(own) == 2
+    errors = job.read_errors(stored, job.forecasts.leads, learning=learning, lazy=not is_whole)
+    if job.observations or _neighbours(plan, errors, learning):
+        errors = job.with_radius(errors)
     if not eager:
         places = plan.space.shape[0]
         held = 0 if job.forecasts.is_lazy else len(job.forecasts)
@@ -66,9 +71,13 @@ class TiledExecutor(Executor):
             for m, mapping in enumerate(plan.maps)
             if isinstance(mapping, GridMap)
         }
-        self._band_errors = {id(each): [each.subset(tile.core) for tile in self._tiles] for each in errors}
+        self._stored = {id(each): self._banded(each) for each in errors}
         self._near: dict[tuple[float, ...], list[list[int]]] = {}
-        self.share(*self._tiles, *(band for bands in self._band_errors.values() for band in bands))
+        self.share(*self._tiles, self.edges)
+        if learning:
+            # Now, or each worker would work them out.
+            for nodes in constant_nodes, slope_nodes:
+                nodes(plan.training.setting.pyramid, plan.space.shape[1])
 
     def _forecast(self, i: int, errors: Any) -> list[Any]:
         return self._combined(i, errors, self.moments[i], partial(tile_tasks.piece, learning=self._learning))
@@ -102,26 +111,86 @@ class TiledExecutor(Executor):
         ]
 
     def comparison(self, forecast: list[Any], observed: Any) -> Any:
+        return self.call(
+            getitem, self.call(tile_tasks.joined_comparisons, self._compared(forecast, observed)), 1
+        )
+
+    def changed(self, function: Callable[..., Errors], *errors: Any) -> Banded:
+        banded = [self._in_bands(each) for each in errors]
+        bands = zip(*(each.bands for each in banded), strict=True)
+        return Banded([self.call(function, *own) for own in bands], banded[0].pooled)
+
+    def collected(self, errors: list[Any], tallies: list[Any]) -> tuple[list[Errors], list[Integers]]:
+        parts, tallies = self.compute([[list(self._in_bands(each)) for each in errors], tallies])
+        return [tile_learning.whole(*each) for each in parts], tallies
+
+    def _compared(self, forecast: list[Any], observed: Any) -> list[Any]:
         both = [self._partials(forecast, observed, inflated) for inflated in (True, False)]
-        parts = [
+        return [
             self.call(
                 tile_tasks.compare_tile,
                 *(self._plan, tile, observed, *([partials[j] for j in near] for partials in both)),
             )
             for tile, near in zip(self._tiles, self._touching, strict=True)
         ]
-        return self.call(tile_tasks.join_comparisons, parts)
 
-    def _learned(self, errors: Any, forecast: list[Any], observed: Any, neighbour: Any) -> Any:
-        summary = self.call(joined_summary, [self.call(getattr, piece, "summary") for piece in forecast])
-        comparison = self.comparison(forecast, observed)
-        return self.call(tile_tasks.learn, self._plan, errors, summary, observed, comparison, neighbour)
+    def _learned(self, i: int, errors: Any, forecast: list[Any], neighbour: Any) -> tuple[Banded, Any]:
+        call, plan, observed, (bands, pooled) = (
+            self.call,
+            self._plan,
+            self.observed(i),
+            self._in_bands(errors),
+        )
+        summaries, compared = (
+            [call(getattr, piece, "summary") for piece in forecast],
+            self._compared(forecast, observed),
+        )
+        before = [None] * len(bands) if neighbour is None else self._in_bands(neighbour).bands
+        tallies = [call(tile_learning.tally, each) for each in compared]
+        tally = call(tile_learning.total_tally, bands[0], self.moments[i], tallies)
+        tiles = []
+        for j, near in enumerate(self._touching):
+            shared = near, [summaries[k] for k in near], [compared[k] for k in near]
+            progress = call(tile_learning.begin, plan, self.edges, j, bands[j], before[j], observed, *shared)
+            tiles.append(call(tile_learning.start, plan, progress, tally))
+        for step in [tile_learning.advance] * (ROUNDS - 1) + [tile_learning.finish]:
+            both = call(tile_learning.answer, plan, pooled, [call(getitem, each, 1) for each in tiles])
+            answers, pooled = call(getitem, both, 0), call(getitem, both, 1)
+            tiles = [call(step, plan, each, answers) for each in tiles]
+        # What waits for the tally is the next time's input, which is of no use until this time is learned.
+        return Banded(tiles, pooled), call(tile_learning.after, tally, answers)
+
+    def _in_bands(self, errors: Errors | Banded) -> Banded:
+        return errors if isinstance(errors, Banded) else self._stored[id(errors)]
+
+    def _banded(self, errors: Errors) -> Banded:
+        """Fields on Dask are read by the tasks that need them. Others go to a cluster's workers at once."""
+        assert self.graph is not None
+        lazy = {q: each for q, each in {**errors.values, **errors.sums}.items() if isinstance(each, da.Array)}
+        rows = tuple(np.diff(self.edges).tolist())
+        blocks = [
+            self.graph.blocks_of(each.rechunk((rows, *each.shape[1:]), method="tasks"))
+            for each in lazy.values()
+        ]
+        held = replace(
+            errors | dict.fromkeys(lazy), sums={q: v for q, v in errors.sums.items() if q not in lazy}
+        )
+        parts = [
+            *(tile_learning.cut(held, tile.core) for tile in self._tiles),
+            tile_learning.pooled_sums(held),
+        ]
+        size = sum(getattr(each, "nbytes", 0) for each in (*held.values.values(), *held.sums.values()))
+        *bands, pooled = self.graph.placed(parts, size)
+        if lazy:
+            bands = [
+                self.call(tile_learning.with_fields, band, tuple(lazy), *own)
+                for band, *own in zip(bands, *blocks, strict=True)
+            ]
+        return Banded(bands, pooled)
 
     def _combined(self, i: int, errors: Any, moment: Moment, finish: Finish) -> list[Any]:
         bands = self._reference_bands(i)
-        band_errors = self._band_errors.get(id(errors)) or [
-            self.call(Errors.subset, errors, tile.core) for tile in self._tiles
-        ]
+        band_errors = self._in_bands(errors).bands
         return [
             self.call(
                 tile_tasks.combine_tile,

@@ -29,9 +29,9 @@ from xmmda.learning.learners.static_covariance import StaticCovariance
 _FIRST = (Cycles, ModelErrorMatrix, StaticCovariance, ModelErrorVariances)
 _LAST = (AutomaticRadius, Experience)
 # With the paper's weights, or with none.
-PUBLISHED = (Inflation, *_FIRST, Bias, Inherited, ModelErrorCorrelation, LocalInflation, *_LAST)
+PUBLISHED = (Inflation, *_FIRST, Inherited, Bias, ModelErrorCorrelation, LocalInflation, *_LAST)
 # The default, for forecasts that people use.
-_MEAN = (*_FIRST, Bias, Inherited, Climate, Location, PlaceCorrelation)
+_MEAN = (*_FIRST, Inherited, Bias, Climate, Location, PlaceCorrelation)
 CALIBRATED = (Transforms, *_MEAN, Scale, Persistence, LeadCorrelation, LayerCorrelation, *_LAST, Units)
 # The default, for states that models go on from.
 _OF_ANALYSES = (Parameters, Weights, Drift, Disagreement, Tendencies, Relaxation, LikelyRadius)

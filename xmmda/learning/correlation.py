@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -9,6 +12,7 @@ from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.noise import correlated_noise
 from xmmda.learning.errors import running_sum
+from xmmda.learning.pooling import Record, gathered
 from xmmda.learning.samples import Samples
 
 
@@ -34,20 +38,28 @@ class Lengths:
 
     def update(self, samples: Samples, misses: Floats, rate: float | None) -> Floats:
         """Each length's share (target, length), after these misses (sample, target)."""
-        geometry, keep = samples.pyramid.geometry, samples.keep(rate)
-        scale = ratio(1.0, np.sqrt(samples.layer_mean(self._squares, misses**2, keep)))[samples.layer]
-        fields = np.full((2, *samples.shape, misses.shape[1]), np.nan)
-        fields[:, samples.place, samples.layer] = (
-            misses * scale,
-            (misses**2 - samples.noise[:, None]) * scale**2,
-        )
+        columns = samples.place, samples.layer, misses, samples.noise
+        part = tuple(each[samples.own] for each in columns)
+        return samples.attempt.pool(self._products, self._fitted, part, samples.shape[1], samples.keep(rate))
 
-        first, second, lag = samples.pyramid.pairs(np.unique(samples.place))
+    def _fitted(self, record: Record, parts: Sequence[tuple[Any, ...]], layers: int, keep: float) -> Floats:
+        (place, layer, misses, noise), geometry = gathered(parts), record.pyramid.geometry
+        known, sums = np.isfinite(misses), np.zeros((layers, misses.shape[1], 2))
+        np.add.at(sums, layer, np.stack([known, np.where(known, misses**2, 0)], axis=-1))
+        sums = record.add([sums], self._squares, keep)
+        scale = np.sqrt(ratio(sums[..., 0], sums[..., 1]))[layer]
+
+        first, second, lag = record.pyramid.pairs(np.unique(place))
+        paired, pairs = np.unique([first, second], return_inverse=True)
+        (first, second), used = pairs.reshape(2, -1), np.isin(place, paired)
+        fields = np.full((2, len(paired), layers, misses.shape[1]), np.nan)
+        moments = np.array([misses * scale, (misses**2 - noise[:, None]) * scale**2])
+        fields[:, paired.searchsorted(place[used]), layer[used]] = moments[:, used]
         products = np.stack(
             [fields[0, first] * fields[0, second], (fields[1, first] + fields[1, second]) / 2]
         )
         at_lag = (lag == np.arange(len(geometry.lags))[:, None]).astype(float)
-        covariance, variance = samples.add(self._products, at_lag @ np.nansum(products, axis=2), keep)
+        covariance, variance = record.add([at_lag @ np.nansum(products, axis=2)], self._products, keep)
 
         shapes = length_correlations(geometry)
         shares = np.zeros((misses.shape[1], shapes.shape[1]))

@@ -7,22 +7,23 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import cftime
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xmmda import files
-from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
+from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_ENCODING, ERRORS_VERSION, VERSION_ATTRIBUTE
 from xmmda.exceptions import InputError
 from xmmda.files.quantities.units import parse_units
 from xmmda.files.time.calendars import calendar_of, from_seconds
 from xmmda.grids.axes import same_coordinate
 from xmmda.grids.space import Field, Space
 from xmmda.kernels.arrays import Floats
-from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.errors import Errors, Quantity, is_by_place
 from xmmda.learning.format_1 import migrated
 from xmmda.learning.learner import Setting
 from xmmda.learning.ledger import Ledger
-from xmmda.learning.training import Training
+from xmmda.learning.training import Training, is_large
 
 _TIMES = {"first_time": "first valid time learned from", "last_time": "last valid time learned from"}
 _LEARNED_AS, _MODELLED = "learned_as", "mmda_modelled_as"
@@ -114,7 +115,7 @@ def _one_lead(errors: Errors, training: Training) -> xr.Dataset:
     for quantity in training.quantities:
         values = errors.sums.get(quantity) if quantity.is_sum else errors[quantity]
         dims, attrs = tuple(map(_dim, quantity.dims)), {"long_name": quantity.description}
-        if values is not None and not (np.ndim(values) and "state" in quantity.dims):
+        if values is not None and not is_by_place(quantity, values):
             variables[quantity.name] = dims[: np.ndim(values)], values, attrs
         elif values is not None:
             for field, transform, name in _names(quantity.name, training.setting):
@@ -127,12 +128,16 @@ def _one_lead(errors: Errors, training: Training) -> xr.Dataset:
                     part.dims,
                     part.data,
                     attrs | (_units(field, quantity.power) if has_units else {}),
+                    ERRORS_ENCODING if is_large(training.setting.space) else {},
                 )
     return xr.Dataset(variables)
 
 
 def from_dataset(data: xr.Dataset, training: Training, setting: Setting, *, learning: bool) -> Errors:
-    """Read one lead's errors, whose places are the ``setting``'s. What is not learned yet is all NaN."""
+    """Read one lead's errors, whose places are the ``setting``'s. What is not learned yet is all NaN.
+
+    Fields stay on Dask if they are.
+    """
     if data.attrs[VERSION_ATTRIBUTE] < ERRORS_VERSION:
         data = migrated(
             data,
@@ -152,7 +157,11 @@ def from_dataset(data: xr.Dataset, training: Training, setting: Setting, *, lear
         float(files.as_seconds(data[name].values)) if count or data[name].dtype != object else np.nan
         for name in _TIMES
     )
-    sums = {q: np.asarray(values) for q, values in found.items() if q.is_sum and values is not None}
+    sums = {
+        q: values if np.ndim(values) else np.asarray(values)
+        for q, values in found.items()
+        if q.is_sum and values is not None
+    }
     errors = Errors({}, sums, count, first, last, ledger_of(data) if count else Ledger())
     return errors | {q: values for q, values in found.items() if not q.is_sum}
 
@@ -162,34 +171,38 @@ def _values(
 ) -> Floats | float | None:
     dims = tuple(map(_dim, quantity.dims))
 
-    def read(name: str, *leading: Hashable) -> Floats:
+    def read(name: str, *leading: Hashable) -> Any:
         """What the file lacks along a labelled dimension is not learned yet."""
         variable = data.variables[name]
         if own := {dim: axes[dim] for dim in dims if dim in axes and dim in variable.dims}:
             variable = data[name].reindex(own, copy=False).variable
-        return np.asarray(variable.transpose(*leading, missing_dims="ignore").values, float)
+        values = variable.transpose(*leading, missing_dims="ignore").data
+        return values if values.dtype == np.float32 and is_large(setting.space) else values.astype(float)
 
     fields = [each for each in _names(quantity.name, setting) if each[2] in data and "state" in quantity.dims]
     # One number in place of a field of the paper's filter.
     if fields and (
         quantity.default is None or any(data[name].dims for *_, name in fields) or setting.scales.extra
     ):
-        blocks = [read(name, *field.dims, *dims[1:]) for field, _, name in fields]
-        rest = blocks[0].shape[blocks[0].ndim - len(dims) + 1 :]
-        values = np.full((setting.space.shape[0], len(setting.scales), *rest), np.nan)
-        for (field, *_), block in zip(fields, blocks, strict=True):
-            values[field.places, field.layers] = np.broadcast_to(block, field.template.shape + rest).reshape(
-                *field.shape, *rest
-            )
+        blocks = {name: read(name, *field.dims, *dims[1:]) for field, _, name in fields}
+        first = next(iter(blocks.values()))
+        rest, columns = first.shape[first.ndim - len(dims) + 1 :], []
+        for field, _, name in _names(quantity.name, setting):
+            block = np.broadcast_to(blocks.get(name, first.dtype.type(np.nan)), field.template.shape + rest)
+            block, beyond = block.reshape(*field.shape, *rest), setting.space.shape[0] - field.places.stop
+            padding = [(field.places.start, beyond), *[(0, 0)] * (block.ndim - 1)]
+            columns.append(np.pad(block, padding, constant_values=np.nan) if np.any(padding) else block)
+        values = np.concatenate(columns, axis=1)
     elif quantity.name in data:
-        values = read(quantity.name, *dims)
+        values = np.asarray(read(quantity.name, *dims), float)
     else:
         return None
-    if np.isnan(values).all():
+    is_lazy = isinstance(values, da.Array)
+    if all(np.isnan(block).all() for block in (values.blocks.ravel() if is_lazy else [values])):
         return None
     if not quantity.has_gaps:
-        values = np.where(np.isnan(values), np.nan_to_num(quantity.default or 0), values)
-    return np.array(values, order="C") if values.ndim else float(values)
+        values = np.where(np.isnan(values), float(np.nan_to_num(quantity.default or 0)), values)
+    return values if is_lazy else np.array(values, order="C") if values.ndim else float(values)
 
 
 def _renamed(label: str, former: Mapping[str, str]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -15,12 +15,13 @@ from xmmda.files.time.calendars import DAY
 from xmmda.grids.space import Space
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector
-from xmmda.kernels.arrays import Booleans, Floats
+from xmmda.kernels.arrays import Booleans, Floats, Integers
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors, Quantity
+from xmmda.learning.pooling import Pool
 from xmmda.learning.pyramid import Pyramid
-from xmmda.learning.samples import SLOWEST_RATE, Samples
+from xmmda.learning.samples import SLOWEST_RATE, Attempt, Extent, Samples
 from xmmda.learning.scales import Scales
 from xmmda.learning.summary import AnalysisSummary, ForecastSummary
 from xmmda.options import Options
@@ -60,23 +61,53 @@ class TrainingCase:
     """A forecast, and the observations that verify it.
 
     ``operator`` is H about the forecast, ``values`` are the observations as that matrix should give them,
-    and ``variance`` is the uninflated forecast's there.
-    ``errors`` are as they were before this time, and ``neighbour`` are those of the lead before, just after
-    the same run. Learners add to ``sums``.
+    and ``variance`` is the uninflated forecast's there. H reads ``near``, which are the forecast's arrays on
+    all places of the ``extent``; those of ``forecast`` are on its core. ``numbers`` tell the observations
+    apart. ``errors`` are as they were before this time, and ``neighbour`` are those of the lead before, just
+    after the same run.
     """
 
     forecast: ForecastSummary
+    near: Mapping[str, Any]
+    extent: Extent
     observations: ObservationVector
+    numbers: Integers
     operator: sparse.csr_array
     values: Floats
     innovations: Floats
     variance: Floats
-    sums: dict[Quantity, Floats]
+    miss_totals: Floats | None
     setting: Setting
     errors: Errors
-    neighbour: Errors | None
-    analysed: AnalysisSummary | None
+    attempt: Attempt
+    neighbour: Errors | None = None
+    analysed: AnalysisSummary | None = None
     _shared: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def sums(self) -> dict[Quantity, Floats]:
+        """Those of the places in hand, which learners add to."""
+        return self.attempt.sums
+
+    @property
+    def pool(self) -> Pool:
+        return self.attempt.pool
+
+    def sampled(self, name: str) -> Floats:
+        """H of one of the forecast's arrays, for each of ``samples``."""
+        if name not in self._shared:
+            self._shared[name] = self.samples.apply(self.near[name])
+        return self._shared[name]  # type: ignore[no-any-return]
+
+    def lightened(self, read: Collection[str]) -> TrainingCase:
+        """For a tile that waits: with H applied, and only the arrays that are ``read`` on the core."""
+        for name, array in self.near.items():
+            if array.shape[1] == len(self.setting.scales):
+                self.sampled(name)
+        arrays = {name: self.forecast.arrays[name].copy() for name in read}
+        light = replace(self, forecast=self.forecast._replace(arrays=arrays), near={})
+        vars(light).update({name: getattr(self, name) for name in ("unscaled", "samples", "is_debiased")})
+        return light
 
     @property
     def is_late(self) -> bool:
@@ -101,23 +132,25 @@ class TrainingCase:
 
         One of a difference is no sample of the state, and is left out.
         """
-        operator, values, noise = self.operator, self.values, self.observations.noise
+        operator, values, noise, numbers = self.operator, self.values, self.observations.noise, self.numbers
         if self.observations.function is not None:
             total = operator.sum(axis=1)
             kept = np.flatnonzero(np.abs(total) > abs(operator).sum(axis=1) / 2)
             operator = sparse.csr_array(sparse.diags_array(1 / total[kept]) @ operator[kept])
             values, noise = values[kept] / total[kept], noise[kept] / total[kept] ** 2
+            numbers = numbers[kept]
         scales, errors, moment = self.setting.scales, self.errors, self.forecast.moment
         if scales.extra:
-            operator, rows = scales.extended(operator)
-            values, noise = values[rows], noise[rows]
+            operator, rows, layers = scales.extended(operator)
+            values, noise, numbers = values[rows], noise[rows], numbers[rows] * len(scales) + layers
         counts = errors[EXPERIENCE]
         worth = np.zeros(len(scales)) if counts is None else np.minimum(counts.max(axis=1), 1 / SLOWEST_RATE)
         # Several runs a day must not shorten the memory of the seasons.
         days = (moment.time - errors.last_time) / DAY if np.isfinite(moment.season) else 1.0
         slowest = SLOWEST_RATE * float(np.fmin(np.maximum(days, 0.0), 1.0))
         return Samples(
-            operator, values, noise, self.setting.pyramid, self.sums, errors.count, worth, scales.own, slowest
+            *(operator, values, noise, numbers, self.extent, self.setting.pyramid, self.attempt),
+            *(errors.count, worth, scales.own, slowest),
         )
 
     @cached_property
@@ -138,7 +171,7 @@ class TrainingCase:
     @cached_property
     def is_debiased(self) -> Booleans:
         """Whether the forecast at each sample came from models whose bias was known, or is left alone."""
-        return np.asarray(self.samples.apply(~self.forecast.arrays["is_debiased"] * 1.0) == 0)
+        return np.asarray(self.samples.apply(~self.near["is_debiased"] * 1.0) == 0)
 
     def is_ready(self, times: int) -> Booleans:
         """Whether each model had been verified so many ``times`` in each sample's layer: (sample, model)."""
@@ -151,10 +184,15 @@ class TrainingCase:
 
 
 class Learner(ABC):
-    """Something that is learned: its ``quantities``, how one time updates them, and how they are applied."""
+    """Something that is learned: its ``quantities``, how one time updates them, and how they are applied.
+
+    In tiles the learners go side by side, so one that reads what earlier ones have just learned must say that
+    it ``follows`` them.
+    """
 
     quantities: ClassVar[tuple[Quantity, ...]]
     needs_samples: ClassVar[bool] = True
+    follows: ClassVar[bool] = False
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.options = setting, setting.options
@@ -177,8 +215,12 @@ class Learner(ABC):
         return errors
 
     def extract(self, members: Members) -> dict[str, Floats]:
-        """What ``update`` needs of the members, which it finds in ``case.forecast.arrays``."""
+        """What ``update`` needs of the members, which it finds in ``case.forecast.extracts``."""
         return {}
+
+    def reads(self, errors: Errors) -> Sequence[str]:
+        """The forecast's arrays, besides ``raw_means``, that ``update`` needs at every place."""
+        return ()
 
     def gain(self, errors: Errors) -> Floats | float:
         """A factor on each model's members, before anything else: (layer, model)."""

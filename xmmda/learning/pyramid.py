@@ -7,16 +7,17 @@ decided by how its candidates predicted each new time before they saw it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xmmda.grids.geometry import Geometry, Pairs
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.fitting.ridge import residual_equations, ridge_path
+from xmmda.kernels.fitting.ridge import residual_equations, ridge_path, trial
 from xmmda.kernels.threads import cached_property
 
 # In samples: from next to no shrinkage to leaving the level out.
@@ -41,20 +42,50 @@ class Shrinkage(NamedTuple):
     local: float
 
 
-class Coarse(NamedTuple):
-    """The nodes that stand for a large grid, each place's node, and the interpolation back to the places."""
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """What stands for the places of a large ``grid``: the centres of boxes, within ``reach`` of each place.
+
+    On a small grid they are the places themselves, and ``of_place`` is None.
+    """
 
     pyramid: Pyramid
-    node: Integers
-    back: sparse.csr_array
+    grid: Geometry
+    of_place: Integers | None = None
+    reach: float = 0.0
+    _whole: list[sparse.csr_array] = field(default_factory=list)
 
-    def averaged(self, values: Floats, counted: Floats) -> Floats:
-        """The sum of values (place, layer, target, ...) at each node, over that of ``counted``."""
-        gather = sparse.csr_array((np.ones(len(self.node)), (self.node, np.arange(len(self.node)))))
-        counts = np.maximum(along_places(gather, counted), 1)
-        return along_places(gather, values) / counts.reshape(
-            *counts.shape, *[1] * (values.ndim - counts.ndim)
-        )
+    def __len__(self) -> int:
+        return len(self.pyramid.geometry)
+
+    def part(self, core: slice, values: Floats, counted: Floats) -> tuple[Any, Floats, Floats]:
+        """Some places' nodes, and the sums there of ``values`` (place, layer, ...) and of ``counted``."""
+        if self.of_place is None:
+            return core, values, counted
+        reached, node = np.unique(self.of_place[core], return_inverse=True)
+        gather = sparse.csc_array((np.ones(len(node)), node, np.arange(len(node) + 1)))
+        return reached, along_places(gather, values), along_places(gather, counted)
+
+    def averaged(self, parts: Sequence[tuple[Any, Floats, Floats]]) -> Floats:
+        """At each node, the sum of the parts' values over that of their counts, if that is above one."""
+        if self.of_place is None:
+            return parts[0][1] if len(parts) == 1 else np.concatenate([values for _, values, _ in parts])
+        totals, counts = (np.zeros((len(self), *each.shape[1:])) for each in parts[0][1:])
+        for reached, values, counted in parts:
+            totals[reached] += values
+            counts[reached] += counted
+        totals /= np.maximum(counts, 1).reshape(*counts.shape, *[1] * (totals.ndim - counts.ndim))
+        return totals
+
+    def interpolation(self, core: slice) -> sparse.csr_array:
+        """From the nodes to some places. It is kept for a whole state; for every tile it is too much."""
+        points = self.grid.points[core]
+        if self._whole and len(points) == len(self.grid):
+            return self._whole[0]
+        matrix = self.grid.at(points).interpolation_from(self.pyramid.geometry, self.reach)
+        if len(points) == len(self.grid):
+            self._whole.append(matrix)
+        return matrix
 
 
 class Probes(NamedTuple):
@@ -70,7 +101,7 @@ class Pyramid:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self._coarse: dict[int, Coarse | None] = {}
+        self._nodes: dict[int, Nodes] = {}
         self._latest_pairs: tuple[Integers, Pairs] | None = None
 
     @cached_property
@@ -84,15 +115,17 @@ class Pyramid:
         regions.append(sparse.csr_array(np.ones((len(geometry), 1))))
         return [*((level, level.T.tocsr()) for level in reversed(regions) if len(geometry) > 1), None]
 
-    def coarse(self, most: int) -> Coarse | None:
-        """At ``most`` so many nodes; None if the places themselves are few enough."""
-        if len(self.geometry) > most and most not in self._coarse:
+    def nodes(self, most: int) -> Nodes:
+        """At ``most`` so many."""
+        if most not in self._nodes and len(self.geometry) <= most:
+            self._nodes[most] = Nodes(self, self.geometry)
+        elif most not in self._nodes:
             spacing = 2 * self.geometry.spacing
             while len((thinned := self.geometry.thinned(spacing))[0]) > most:
                 spacing *= 2
-            back = self.geometry.interpolation_from(thinned[0], _OVERLAP * spacing)
-            self._coarse[most] = Coarse(Pyramid(thinned[0]), thinned[1], back)
-        return self._coarse.get(most)
+            boxes = thinned[1].astype(np.int32)
+            self._nodes[most] = Nodes(Pyramid(thinned[0]), self.geometry, boxes, _OVERLAP * spacing)
+        return self._nodes[most]
 
     @cached_property
     def probes(self) -> Probes:
@@ -109,7 +142,7 @@ class Pyramid:
 
 @cache
 def prior_odds(expected: Shrinkage, n_levels: int) -> Floats:
-    """The prior (level, 1, penalty): log-normal about the expected penalties."""
+    """The prior (level, penalty): log-normal about the expected penalties."""
     ladder = np.log(np.minimum(PENALTIES, 4 * PENALTIES[-2]))
     odds = [
         np.isinf(PENALTIES)
@@ -117,38 +150,32 @@ def prior_odds(expected: Shrinkage, n_levels: int) -> Floats:
         else np.exp(-0.5 * ((ladder - np.log(centre)) / _DOUBT) ** 2)
         for centre in (expected.domain, *[expected.local] * (n_levels - 1))
     ]
-    return np.array(odds, float)[:, None]
+    return np.array(odds, float)
 
 
 def descend(
-    sums: Floats,
-    levels: Sequence[Level],
-    choice: Floats,
-    start: Floats | float,
-    examine: Callable[[Floats, Floats], None] | None = None,
-) -> Floats:
+    sums: Floats, levels: Sequence[Level], choice: Floats, start: Floats | float, new: Floats | None = None
+) -> tuple[Floats, list[Floats]]:
     """The coefficients: ``start`` plus, at each level, the ``choice`` (level, layer, penalty) of corrections.
 
-    ``examine`` is shown each level's candidate corrections, and the coefficients that they would correct.
+    With them come the trials of each level's candidates on the equations of a ``new`` time, if there is one.
     """
-    total, observed = np.zeros(sums.shape[:-1]) + start, (np.einsum("...ii->...", sums[..., :-1]) > 0) * 1.0
-    for level, weights in zip(levels, choice, strict=True):
-        left = residual_equations(sums, total)
-        if level is not None:
+    total, trials = np.zeros(sums.shape[:-1]) + start, []
+    observed = (sums.trace(axis1=3, axis2=4) > 0) * 1.0 if levels[0] else None
+    for level, weights in zip(levels, choice[:, :, None, None], strict=True):
+        left = residual_equations(sums, total) if total.any() else sums
+        if level is not None and observed is not None:
             # Averages, not sums: neighbours' errors are too alike to count as more samples.
-            left = (
-                along_places(level[1], left)
-                / np.maximum(along_places(level[1], observed), 1)[..., None, None]
-            )
+            left = along_places(level[1], left)
+            left /= np.maximum(along_places(level[1], observed), 1)[..., None, None]
         candidates = ridge_path(left, PENALTIES)
-        if level is not None:
-            candidates = along_places(level[0], candidates)
-        if examine is not None:
-            examine(total, candidates)
-        total += np.einsum("nltck,lc->nltk", candidates, weights)
-    return total
+        if new is not None:
+            trials.append(trial(new, total, along_places(level[0], candidates) if level else candidates))
+        chosen = (weights @ candidates)[..., 0, :]
+        total += along_places(level[0], chosen) if level else chosen
+    return total, trials
 
 
-def along_places(matrix: sparse.csr_array, array: Floats) -> Floats:
+def along_places(matrix: sparse.sparray | Floats, array: Floats) -> Floats:
     """A matrix applied to the first axis."""
     return np.asarray((matrix @ array.reshape(len(array), -1)).reshape(-1, *array.shape[1:]))

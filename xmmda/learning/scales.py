@@ -93,18 +93,24 @@ class Scales:
             else values
         )
 
-    def extended(self, operator: sparse.csr_array) -> tuple[sparse.csr_array, Integers]:
-        """H with each row again for every scale of its layer, and where the rows came from."""
-        heaviest = np.asarray(abs(operator).argmax(axis=1)).ravel() % self.own
-        rows, layers = np.nonzero(heaviest[:, None] == self.source)
-        part = operator[rows]
-        place, layer = np.divmod(part.indices, self.own)
-        # A row that spans levels keeps to its variable, whose layers lie side by side on every scale.
-        moved = np.clip(
-            layer + np.repeat(layers - self.source[layers], np.diff(part.indptr)), 0, len(self) - 1
+    def extended(self, operator: sparse.csr_array) -> tuple[sparse.csr_array, Integers, Integers]:
+        """H with each row again for every scale of its layer, where the rows came from, and their layers."""
+        starts, lengths = operator.indptr[:-1], np.diff(operator.indptr)
+        by_weight = np.lexsort(
+            (operator.indices, -np.abs(operator.data), np.arange(len(starts)).repeat(lengths))
         )
+        rows, layers = np.nonzero(operator.indices[by_weight[starts], None] % self.own == self.source)
+        indptr = np.append(0, lengths[rows].cumsum())
+        entries = np.arange(indptr[-1]) + (starts[rows] - indptr[:-1]).repeat(lengths[rows])
+        place, layer = np.divmod(operator.indices[entries], self.own)
+        # A row that spans levels keeps to its variable, whose layers lie side by side on every scale.
+        moved = np.clip(layer + (layers - self.source[layers]).repeat(lengths[rows]), 0, len(self) - 1)
         shape = len(rows), operator.shape[1] // self.own * len(self)
-        return sparse.csr_array((part.data, place * len(self) + moved, part.indptr), shape), rows
+        return (
+            sparse.csr_array((operator.data[entries], place * len(self) + moved, indptr), shape),
+            rows,
+            layers,
+        )
 
     def forward(self, values: Floats, layer: Integers) -> Floats:
         """Each value on the scale of its layer."""

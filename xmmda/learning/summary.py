@@ -1,11 +1,9 @@
-"""What learning reads of a forecast. It has no members, so it is small enough to gather from all tiles."""
+"""What learning reads of a forecast. It has no members, so tiles can hand it to their neighbours."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from xmmda.grids.localisation import Localisation
 from xmmda.inputs.moment import Moment
@@ -17,12 +15,14 @@ class ForecastSummary(NamedTuple):
     """``experience`` is how many times had been learned from when the forecast was made.
 
     ``arrays`` have places first. The combination's ``mean`` and ``variance``, and each model's ``raw_means``,
-    ``debiased_means`` and ``raw_variances``, are always there. Combinations and learners add their own.
+    ``debiased_means`` and ``raw_variances``, are always there. Combinations add their own. ``extracts``
+    are what the learners took from the members.
     """
 
     moment: Moment
     experience: int
     arrays: Mapping[str, Any]
+    extracts: Mapping[str, Any]
 
 
 class AnalysisSummary(NamedTuple):
@@ -35,8 +35,3 @@ class AnalysisSummary(NamedTuple):
     after: Ensemble
     departures: Floats
     localisation: Localisation
-
-
-def joined_summary(parts: Sequence[ForecastSummary]) -> ForecastSummary:
-    arrays = {name: np.concatenate([part.arrays[name] for part in parts]) for name in parts[0].arrays}
-    return parts[0]._replace(arrays=arrays)

@@ -52,14 +52,14 @@ def backtest(job: Job, stored: xr.Dataset | None, delay: Delay) -> Labelled:
                 latest = {}
                 tallies.append(tally)
                 if not is_last:
-                    verified[runs[j]] = executor.call(handed_on, current)
+                    verified[runs[j]] = executor.changed(handed_on, current)
             before = issued_before.get(runs[i])
-            placed = current if before is None else executor.call(following, current, before)
+            placed = current if before is None else executor.changed(following, current, before)
             forecast = executor.forecast(i, placed)
             if waiting and waiting[-1] == i:
                 latest[i] = forecast
             if not is_last:
-                issued[runs[i]] = executor.call(handed_on, placed)
+                issued[runs[i]] = executor.changed(handed_on, placed)
             members[i] = executor.members(i, forecast)
         issued_before, verified_before = issued, verified
     return hindcast(executor, members, tallies)

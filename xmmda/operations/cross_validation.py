@@ -104,7 +104,7 @@ class _Halving:
         before = forecasts.previous_leads
         for i in cases.tolist():
             lead = forecasts.lead_index[i]
-            neighbour = executor.call(handed_on, errors[before[lead]]) if lead in before else None
+            neighbour = executor.changed(handed_on, errors[before[lead]]) if lead in before else None
             forecast = executor.forecast(i, errors[lead])
             errors[lead], tally = executor.learn(i, forecast, errors[lead], neighbour)
             self._tallies.setdefault(i, tally)
@@ -113,6 +113,6 @@ class _Halving:
     def _issue(self, year: float, errors: list[Any]) -> None:
         executor, forecasts, placed = self._executor, self._job.forecasts, None
         for lead in forecasts.lead_order:
-            placed = errors[lead] if placed is None else executor.call(following, errors[lead], placed)
+            placed = errors[lead] if placed is None else executor.changed(following, errors[lead], placed)
             for i in np.flatnonzero((self._year_of == year) & (forecasts.lead_index == lead)).tolist():
                 self._members[i] = executor.members(i, executor.forecast(i, placed))

@@ -39,9 +39,8 @@ def first_guess(job: Job) -> xr.Dataset | None:
     for i, start in executor:
         if (lead := forecasts.lead_index[i]) not in started and job.observed.has_any(i):
             started.add(lead)
-            learned, tally = executor.compute(
-                list(executor.learn(i, executor.forecast(i, start), start, None))
-            )
+            errors, tally = executor.learn(i, executor.forecast(i, start), start, None)
+            (learned,), (tally,) = executor.collected([errors], [tally])
             if tally[Status.used] >= _FEWEST_OBSERVATIONS:
                 found[lead] = Errors() | {q: learned[q] for q in (TYPICAL_ERROR, INFLATION, PLACE_LENGTHS)}
                 if learned[PLACE_LENGTHS] is not None:

@@ -45,7 +45,7 @@ def fit(job: Job, stored: xr.Dataset | None, wanted: Callable[[Moment], bool] | 
             )
             taken.add(key)
             tallies.append(tally)
-    errors, tallies = executor.compute([errors, tallies])
+    errors, tallies = executor.collected(errors, tallies)
     if repeated and not wanted:
         message = f"{repeated} forecast(s) were skipped: {_why_skipped(executor.errors)}"
         warnings.warn(message, XmmdaWarning, stacklevel=4)

@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xmmda.disk import ERRORS_ATTRIBUTE, VERSION_ATTRIBUTE
+from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_ENCODING, VERSION_ATTRIBUTE
 from xmmda.disk.atomic import as_os_error, atomic_path, remove
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError, XmmdaError, listed
@@ -30,6 +30,7 @@ from xmmda.grids.axes import ENSEMBLE_DIMS, Labelled
 
 _STORED_CHUNK_VALUES = 2**18
 _CHUNK_CACHE_BYTES = 4 * 2**20
+_COMPRESSED_BYTES = 2**18
 _RECORD_DIMS = ("time", "init")
 _LEGAL_NAME = re.compile(r"[\w\x80-\U0010ffff][^/\x00-\x1f\x7f]*(?<! )")
 
@@ -105,6 +106,13 @@ def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
                 bounds.encoding = dict(variable.encoding)
         elif variable.ndim and variable.size and (zarr or set(_RECORD_DIMS) & set(variable.dims)):
             variable.encoding = {"chunks" if zarr else "chunksizes": _stored_chunks(variable)}
+        if (
+            ERRORS_ATTRIBUTE in data.attrs
+            and not zarr
+            and variable.nbytes > _COMPRESSED_BYTES
+            and not is_text(variable)
+        ):
+            variable.encoding |= ERRORS_ENCODING
         if name in data.coords and (name in data.dims or not variable.isnull().any()):
             variable.encoding["_FillValue"] = None
         for key in ("bounds", "grid_mapping"):

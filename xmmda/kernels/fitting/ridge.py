@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from xmmda.kernels.arrays import Floats, Integers, compiled, ratio
-from xmmda.kernels.fitting.cholesky import factorise, substitute
 
 # Successive times are not independent trials, and short records mislead: each counts for this much.
 _TEMPER = 0.125
+_SYSTEMS_AT_ONCE = 16
 # The price of a parameter, in squared standard errors.
 AKAIKE = 2.0
 # Before any evidence, a share may be anywhere from 0 to 1: it has a uniform distribution's precision.
@@ -20,126 +20,171 @@ SHARE_PRECISION = 12.0
 
 
 @compiled
-def normal_equations(
-    rows: Integers, samples: Integers, shares: Floats, features: Floats, targets: Floats, size: int
-) -> Floats:
-    """Sums for ``size`` rows, of which ``rows[e]`` takes ``shares[e]`` of the sample ``samples[e]``.
+def add_equations(
+    rows: Integers, samples: Integers, shares: Floats, features: Floats, targets: Floats, sums: Floats
+) -> None:
+    """To the row ``rows[e]`` of ``sums``, ``shares[e]`` of the sample ``samples[e]``.
 
     ``features`` is (sample, feature), or one row for all. A NaN among ``targets`` (sample, target) or in the
     features passes the sample over.
     """
-    n_targets, n_features = targets.shape[1], features.shape[1]
-    sums = np.zeros((size, n_targets, n_features, n_features + 1))
+    size = features.shape[1]
     for entry in range(len(rows)):
-        row, sample = rows[entry], samples[entry]
+        row, sample, every = rows[entry], samples[entry], 0.0
         f = features[min(sample, len(features) - 1)]
-        for t in range(n_targets):
-            if np.isnan(targets[sample, t] + f.sum()):
-                continue
-            for i in range(n_features):
-                sums[row, t, i, n_features] += shares[entry] * f[i] * targets[sample, t]
-                for j in range(n_features):
-                    sums[row, t, i, j] += shares[entry] * f[i] * f[j]
-    return sums
+        for i in range(size):
+            every += f[i]
+        for t in range(targets.shape[1]):
+            if not np.isnan(targets[sample, t] + every):
+                for i in range(size):
+                    share = shares[entry] * f[i]
+                    sums[row, t, i, size] += share * targets[sample, t]
+                    for j in range(size):
+                        sums[row, t, i, j] += share * f[j]
 
 
 @compiled
 def centred_equations(sums: Floats, about: Floats, kept: Integers) -> Floats:
     """The equations of the ``kept`` features, less what the first feature explains of them in ``about``."""
-    columns = np.append(kept, sums.shape[3])
-    centred = np.zeros((*sums.shape[:3], len(kept), len(columns)))
+    size = len(kept)
+    centred, means = np.zeros((*sums.shape[:3], size, size + 1)), np.zeros(size + 1)
     for n, layer, t in np.ndindex(sums.shape[:3]):
-        own, first = sums[n, layer, t], about[n, layer, t, 0]
+        own, first, out = sums[n, layer, t], about[n, layer, t, 0], centred[n, layer, t]
         if first[0] > 0:
-            for i, row in enumerate(kept):
-                for j, column in enumerate(columns):
-                    a, b = first[row] / first[0], first[column] / first[0]
-                    centred[n, layer, t, i, j] = (
-                        own[row, column] - a * own[0, column] - b * (own[0, row] - a * own[0, 0])
-                    )
+            for j in range(size + 1):
+                means[j] = first[kept[j] if j < size else -1] / first[0]
+            for i in range(size):
+                row, left = kept[i], own[0, kept[i]] - means[i] * own[0, 0]
+                for j in range(size + 1):
+                    column = kept[j] if j < size else -1
+                    out[i, j] = own[row, column] - means[i] * own[0, column] - means[j] * left
             # Of a feature that never varied, only rounding is left.
-            for i, row in enumerate(kept):
-                if centred[n, layer, t, i, i] <= 1e-11 * own[row, row]:
-                    centred[n, layer, t, i, :] = centred[n, layer, t, :, i] = 0.0
+            for i in range(size):
+                if out[i, i] <= 1e-11 * own[kept[i], kept[i]]:
+                    for j in range(size):
+                        out[i, j + 1] = out[i, j] = out[j, i] = 0.0
     return centred
 
 
-@compiled
 def residual_equations(sums: Floats, coefficients: Floats) -> Floats:
     """The equations for what ``coefficients`` leave unexplained."""
-    left, size = sums.copy(), coefficients.shape[3]
-    for n, layer, t in np.ndindex(sums.shape[:3]):
-        for i in range(size):
-            for j in range(size):
-                left[n, layer, t, i, size] -= sums[n, layer, t, i, j] * coefficients[n, layer, t, j]
+    left = sums.copy()
+    left[..., -1] -= np.einsum("...ij,...j->...i", sums[..., :-1], coefficients)
     return left
 
 
-@compiled
 def ridge_path(sums: Floats, penalties: Floats) -> Floats:
-    """The coefficients (node, layer, target, penalty, feature) for each penalty on their squares."""
+    """The coefficients (node, layer, target, penalty, feature) for each penalty on their squares.
+
+    The last penalty is infinite.
+    """
     size = sums.shape[3]
-    solutions = np.zeros((*sums.shape[:3], len(penalties), size))
-    work, vector = np.empty((size, size)), np.empty(size)
-    for n, layer, t in np.ndindex(sums.shape[:3]):
-        for p in range(len(penalties)):
-            if np.isinf(penalties[p]):
-                continue
-            if size == 1:
-                solutions[n, layer, t, p, 0] = sums[n, layer, t, 0, 1] / (
-                    sums[n, layer, t, 0, 0] + penalties[p]
-                )
-                continue
-            for i in range(size):
-                for j in range(i + 1):
-                    work[i, j] = sums[n, layer, t, i, j]
-                work[i, i] += penalties[p]
-                vector[i] = sums[n, layer, t, i, size]
-            factorise(work, size)
-            substitute(work, vector, size)
-            for i in range(size):
-                solutions[n, layer, t, p, i] = vector[i]
+    if size == 1:
+        return sums[..., None, :, 1] / (sums[..., None, :, 0] + penalties[:, None])
+    solutions, flat = np.zeros((*sums.shape[:3], len(penalties), size)), sums.reshape(-1, size, size + 1)
+    _solve_each(flat, penalties[:-1], solutions.reshape(len(flat), -1, size))
     return solutions
 
 
 @compiled
+def _solve_each(systems: Floats, penalties: Floats, solutions: Floats) -> None:
+    """Symmetric elimination, with some systems and their penalties side by side so that it vectorises."""
+    size, count = systems.shape[1], len(penalties)
+    work = np.empty((size + 1, size + 1, min(_SYSTEMS_AT_ONCE, len(systems)) * count))
+    for first in range(0, len(systems), _SYSTEMS_AT_ONCE):
+        some = min(_SYSTEMS_AT_ONCE, len(systems) - first)
+        lanes, factor = some * count, work[size, size]
+        for s in range(some):
+            for i in range(size):
+                for j in range(i, size + 1):
+                    for p in range(count):
+                        work[i, j, s * count + p] = systems[first + s, i, j] + (
+                            penalties[p] if i == j else 0.0
+                        )
+                for p in range(count):
+                    # Rounding must not turn a tiny pivot negative.
+                    work[size, i, s * count + p] = 1e-14 * work[i, i, s * count + p]
+        for k in range(size):
+            for b in range(lanes):
+                work[k, k, b] = 1 / max(work[k, k, b], work[size, k, b])
+            for i in range(k + 1, size):
+                for b in range(lanes):
+                    factor[b] = work[k, i, b] * work[k, k, b]
+                for j in range(i, size + 1):
+                    row, above = work[i, j], work[k, j]
+                    for b in range(lanes):
+                        row[b] -= factor[b] * above[b]
+        for i in range(size - 1, -1, -1):
+            row = work[i, size]
+            for j in range(i + 1, size):
+                for b in range(lanes):
+                    row[b] -= work[i, j, b] * work[j, size, b]
+            for s in range(some):
+                for p in range(count):
+                    row[s * count + p] *= work[i, i, s * count + p]
+                    solutions[first + s, p, i] = row[s * count + p]
+
+
 def trial(sums: Floats, coefficients: Floats, candidates: Floats) -> Floats:
     """Try candidate corrections to ``coefficients`` on one time's equations.
 
-    Gives, by layer and candidate: the correction's square ``s``, its product ``g`` with the error that it
-    was to remove, and then ``s²``, ``s g`` and ``g²``.
+    Gives, by layer and candidate: the correction's square, and its product with the error that it was to
+    remove.
     """
-    left, size = residual_equations(sums, coefficients), coefficients.shape[3]
-    scores = np.zeros((5, sums.shape[1], candidates.shape[3]))
-    for n, layer, t in np.ndindex(sums.shape[:3]):
-        for c in range(candidates.shape[3]):
-            for i in range(size):
-                along = 0.0
-                for j in range(size):
-                    along += left[n, layer, t, i, j] * candidates[n, layer, t, c, j]
-                scores[0, layer, c] += along * candidates[n, layer, t, c, i]
-                scores[1, layer, c] += left[n, layer, t, i, size] * candidates[n, layer, t, c, i]
-    for layer in range(scores.shape[1]):
-        for c in range(scores.shape[2]):
-            s, g = scores[0, layer, c], scores[1, layer, c]
-            scores[2, layer, c], scores[3, layer, c], scores[4, layer, c] = s * s, s * g, g * g
+    scores = np.zeros((2, sums.shape[1], candidates.shape[3]))
+    _add_scores(sums, coefficients, candidates, scores)
     return scores
 
 
+@compiled
+def _add_scores(sums: Floats, coefficients: Floats, candidates: Floats, scores: Floats) -> None:
+    size = coefficients.shape[3]
+    for n in range(sums.shape[0]):
+        for layer in range(sums.shape[1]):
+            for t in range(sums.shape[2]):
+                own, tried = sums[n, layer, t], candidates[n, layer, t]
+                for i in range(size):
+                    if own[i, i] == 0:
+                        continue
+                    left = own[i, size]
+                    for j in range(size):
+                        left -= own[i, j] * coefficients[n, layer, t, j]
+                    for c in range(len(tried)):
+                        along = own[i, i] * tried[c, i]
+                        for j in range(i):
+                            along += 2 * own[i, j] * tried[c, j]
+                        scores[0, layer, c] += along * tried[c, i]
+                        scores[1, layer, c] += left * tried[c, i]
+
+
 def posterior(prior: Floats, record: Floats, count: int) -> Floats:
-    """The candidates' probabilities, from the sums of their ``count`` trials.
+    """The probabilities (level, layer, candidate), from the sums of ``count`` trials: s, g, s², s g and g².
 
     Squared errors become log-likelihoods through ``dof / 2σ²``. Nobody knows how many independent values a
     field has, but the trials tell: ``g`` scatters about a multiple of ``s`` with the variance ``s σ² / dof``.
     """
-    s, g, ss, sg, gg = record
+    odds = np.empty(record.shape[1:])
     # A few trials lie near a line by chance.
-    scatter = gg - ratio(sg**2, ss) * max(count - 3, 0) / max(count, 1)
-    sharpness = ratio(_TEMPER * s.sum(axis=-1, keepdims=True), 2 * scatter.sum(axis=-1, keepdims=True))
-    loss = s - 2 * g
-    behind = loss - np.where(prior > 0, loss, np.inf).min(axis=-1, keepdims=True)
-    odds = prior * np.exp(-sharpness * np.maximum(behind, 0))
-    return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
+    _weigh(prior, np.ascontiguousarray(record), max(count - 3, 0) / max(count, 1), odds)
+    return odds
+
+
+@compiled
+def _weigh(prior: Floats, record: Floats, trust: float, odds: Floats) -> None:
+    for level in range(odds.shape[0]):
+        for layer in range(odds.shape[1]):
+            squares, scatter, best, total, own = 0.0, 0.0, np.inf, 0.0, odds[level, layer]
+            for c in range(len(own)):
+                s, g, ss, sg, gg = record[:, level, layer, c]
+                squares, scatter = squares + s, scatter + gg - (trust * sg * sg / ss if ss > 0 else 0.0)
+                own[c] = s - 2 * g
+                best = min(best, own[c]) if prior[level, c] > 0 else best
+            sharpness = _TEMPER * squares / (2 * scatter) if scatter > 0 else 0.0
+            for c in range(len(own)):
+                own[c] = prior[level, c] * np.exp(-sharpness * max(own[c] - best, 0.0))
+                total += own[c]
+            for c in range(len(own)):
+                own[c] /= total
 
 
 def beyond_chance(squares: Floats, price: float = AKAIKE) -> Floats:

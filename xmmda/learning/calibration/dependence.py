@@ -29,7 +29,9 @@ _LENGTHS = Lengths("residual_length", "target")
 _LATEST = Quantity(
     "latest_misses", "standardised misses at last_time", ("state",), has_gaps=True, is_sum=True
 )
-_LATEST_LEAD = running_sum("latest_lead", "how long before last_time its forecast started", "target")
+_LATEST_LEAD = running_sum(
+    "latest_lead", "how long before last_time its forecast started", "target", in_every_tile=True
+)
 _PRODUCTS = running_sum(
     "lead_products", "products of misses at this lead and the one before", "lead_product", "own_layer"
 )
@@ -45,9 +47,9 @@ class PlaceCorrelation(Learner):
         return self.setting.space.shape[0] > 1
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        samples, arrays = case.samples, case.forecast.arrays
+        samples = case.samples
         counts = (samples.layer < samples.own_layers) & case.is_debiased
-        misses = np.where(counts, samples.values - samples.apply(arrays["location"]), np.nan)
+        misses = np.where(counts, samples.values - case.sampled("location"), np.nan)
         return errors | {
             PLACE_LENGTHS: _LENGTHS.update(samples, misses[:, None], self.options.model_error_rate)[0]
         }

@@ -7,6 +7,8 @@ proportion to their members' spreads. Its bias stays unknown.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from xmmda.kernels.arrays import Booleans, Floats, ratio
@@ -30,9 +32,10 @@ from xmmda.learning.calibration.scale import (
 )
 from xmmda.learning.errors import Errors, running_sum
 from xmmda.learning.learner import Learner, Members, TrainingCase
-from xmmda.learning.learners.bias import CLIMATE, anomalies
+from xmmda.learning.learners.bias import anomalies
 from xmmda.learning.learners.inflation import INFLATION
 from xmmda.learning.learners.model_error import MODEL_ERROR
+from xmmda.learning.pooling import Record, summed
 
 _MEMBERS = running_sum(
     "member_products",
@@ -58,6 +61,7 @@ _LONE_RUN = 1e-9
 
 class LayerCorrelation(Learner):
     quantities = LAYER_CORRELATION, _MEMBERS, _MISSES
+    follows = True
 
     @property
     def is_wanted(self) -> bool:
@@ -72,22 +76,33 @@ class LayerCorrelation(Learner):
             np.tensordot(each.anomalies, each.anomalies, ([0, 2], [0, 2])) / max(each.size - 1, 1)
             for each in members.raw
         ]
-        return {"within_products": np.mean(products, axis=0)[None]}
+        return {"within_products": np.mean(products, axis=0)}
+
+    def reads(self, errors: Errors) -> Sequence[str]:
+        return () if self.options.bias == "varying" else ("debiased_means",)
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        samples, own, keep = case.samples, self.setting.scales.own, case.samples.keep(None)
-        products, places = samples.add(_MEMBERS, self._member_products(errors, case), keep)
-        members = unit_diagonal(products)
-        misses = case.once(misses_on_grid)[:, :own]
-        observed, known = np.isfinite(misses) * 1.0, np.nan_to_num(misses)
-        both, squares, count = samples.add(
-            _MISSES, np.stack([known.T @ known, (known**2).T @ observed, observed.T @ observed]), keep
+        samples, own = case.samples, self.setting.scales.own
+
+        def part() -> tuple[Floats, Floats, Floats]:
+            misses = case.once(misses_on_grid)[:, :own]
+            observed, known = np.isfinite(misses) * 1.0, np.nan_to_num(misses)
+            products = np.stack([known.T @ known, (known**2).T @ observed, observed.T @ observed])
+            return (
+                self._member_products(errors, case),
+                products,
+                samples.by_layer(np.ones(len(samples.values))),
+            )
+
+        (products, places), (both, squares, count), seen = case.pool(
+            _MISSES, _added, part, samples.keep(None)
         )
+        members = unit_diagonal(products)
         # The members' correlation counts as one sample.
         correlation = (count * ratio(both, np.sqrt(squares * squares.T)) + members) / (count + 1)
         np.fill_diagonal(correlation, 1)
         errors |= {LAYER_CORRELATION: unit_diagonal(nearest_semidefinite(correlation))}
-        is_observed = (samples.worth + samples.by_layer(np.ones(len(samples.values))))[:own] > 0
+        is_observed = (samples.worth + seen)[:own] > 0
         return _lent(errors, members, ratio(products.diagonal(), places.diagonal()), is_observed)
 
     def _member_products(self, errors: Errors, case: TrainingCase) -> Floats:
@@ -95,17 +110,22 @@ class LayerCorrelation(Learner):
         means, present = arrays["raw_means"], np.isfinite(arrays["raw_means"][:, :own])
         about = (
             anomalies(errors, means, case.forecast.moment)
-            if errors[CLIMATE] is not None
+            if self.options.bias == "varying"
             else np.nan_to_num(arrays["debiased_means"])
         )
         centre = ratio(about[:, :own].sum(axis=-1), present.sum(axis=-1) * 1.0)
         contrasts, covered = (about[:, :own] - centre[..., None]) * present, present.any(axis=-1) * 1.0
         products = (
-            arrays["within_products"].sum(axis=0)
+            case.forecast.extracts["within_products"]
             + np.tensordot(contrasts, contrasts, ([0, 2], [0, 2])) / means.shape[-1]
         )
         products += _LONE_RUN * centre.T @ centre
         return np.stack([products, covered.T @ covered])
+
+
+def _added(record: Record, parts: Sequence[tuple[Floats, ...]], keep: float) -> tuple[Floats, Floats, Floats]:
+    members, misses, samples = summed(parts)
+    return record.add([members], _MEMBERS, keep), record.add([misses], _MISSES, keep), samples
 
 
 def _lent(errors: Errors, correlation: Floats, variances: Floats, is_observed: Booleans) -> Errors:

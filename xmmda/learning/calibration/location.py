@@ -14,7 +14,7 @@ import numpy as np
 
 from xmmda.kernels.arrays import Booleans, Floats
 from xmmda.kernels.threads import cached_property
-from xmmda.learning.calibration.residuals import residuals
+from xmmda.learning.calibration.residuals import has_residuals, residuals
 from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.learner import Learner, Setting, TrainingCase
 from xmmda.learning.learners.cycles import LABELS, usable
@@ -62,11 +62,11 @@ class Location(Learner):
         )
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        samples, arrays, found = case.samples, case.forecast.arrays, case.once(residuals)
-        if not np.isfinite(found.deviation).any():
+        samples, found = case.samples, case.once(residuals)
+        if not case.once(has_residuals):
             return errors
-        features = samples.apply(arrays["location_predictors"]) / found.deviation[:, None]
-        targets = (found.location - samples.apply(arrays["base"])) / found.deviation + found.scores.shift
+        features = case.sampled("location_predictors") / found.deviation[:, None]
+        targets = (found.location - case.sampled("base")) / found.deviation + found.scores.shift
         # Mallows's weights: a forecast far from all before it must not decide the coefficients alone.
         leverage = np.mean(features**2, axis=1) / (self.options.gross_error or np.inf) ** 2
         root = np.sqrt(found.scores.shift_weight / (1 + leverage))[:, None]
@@ -82,7 +82,7 @@ class Location(Learner):
             Shrinkage(16, 1024),
             usable=fitted,
             centred=self.options.bias is not None,
-            known=partial(self._known, errors),
+            known=partial(self._known, errors, samples.shape),
         )
         assert fit.slopes is not None
         learned, first = {OFFSET: fit.constant[..., 0]}, 0
@@ -107,10 +107,10 @@ class Location(Learner):
             else np.ones(len(self._labels[quantity]), bool)
         )
 
-    def _known(self, errors: Errors) -> Fit | None:
+    def _known(self, errors: Errors, core: tuple[int, int]) -> Fit | None:
         if errors[AMPLITUDE] is None and errors[POINT_WEIGHTS] is None:
             return None
-        shape = self.setting.space.shape[0], len(self.setting.scales), 1
+        shape = *core, 1
         parts = [
             np.zeros((*shape, len(labels))) if errors[q] is None else errors[q].reshape(*shape, -1)
             for q, labels in self._labels.items()

@@ -7,19 +7,25 @@ the record shows for its own gap, whatever the delay, and nothing is assumed of 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
-from scipy.special import softmax
 
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
+from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.learning.calibration.residuals import misses_on_grid
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
-from xmmda.learning.pyramid import along_places
-from xmmda.learning.samples import Samples, worth_of
+from xmmda.learning.pooling import Record, gathered, summed
+from xmmda.learning.pyramid import Nodes, along_places
+from xmmda.learning.regression import constant_nodes
+from xmmda.learning.samples import worth_of
 
 # In times: from the last miss alone to all of the history.
 _MEMORIES = np.array([0.25, 1, 4, 16, 64])
+_KEPT = np.exp(-1 / _MEMORIES)
+_GAINS = np.sqrt(1 - _KEPT**2)
 _HISTORY = 64
 # Gaps, in units of the first one: three to an octave.
 _PER_OCTAVE, _SHORTEST, _GAPS = 3, 1 / 16, 40
@@ -74,64 +80,103 @@ class Persistence(Learner):
         if case.is_late:
             return errors
         samples, gap = case.samples, case.forecast.moment.time - errors.last_time
-        misses = case.once(misses_on_grid)
-        observed, known = np.isfinite(misses), np.nan_to_num(misses)
-        if errors[RECENT_MISSES] is None and not observed.any():
+        misses, first = case.once(misses_on_grid), samples.extent.core.start
+        observed = np.isfinite(misses)
+        unit, nodes = errors[FIRST_GAP] or gap, constant_nodes(samples.pyramid, samples.own_layers)
+
+        def part() -> tuple[Any, ...]:
+            place, layer = observed.nonzero()
+            return place + first, layer, misses[observed]
+
+        found = case.pool(PERSISTENCE, _compared, part, misses.shape[1], samples.own_layers, gap, unit)
+        if errors[RECENT_MISSES] is None and not found.probes.any():
             return errors
-        fields = [known, self._regional(samples, known, observed)] if self._extents > 1 else [known]
-        kept = np.exp(-1 / _MEMORIES)
-        means = np.concatenate([np.sqrt(1 - kept**2) * each[..., None] for each in fields], axis=-1)
+        fields = [np.where(observed, misses, 0)]
+        if found.regional is not None:
+            fields.append(samples.spread(nodes, found.regional))
+        means = np.concatenate([_GAINS * each[..., None] for each in fields], axis=-1)
         coverage: Floats = observed * 1.0
         if errors[RECENT_MISSES] is not None:
-            means += errors[RECENT_MISSES] * np.tile(kept, len(fields))
-            coverage += kept[1] * (errors[COVERAGE] - coverage)
-        if _PAST in case.sums:
-            errors = self._regressed(errors | {FIRST_GAP: errors[FIRST_GAP] or gap}, samples, misses, gap)
-        _remember(case.sums, means, observed, gap)
-        return errors | {RECENT_MISSES: means, COVERAGE: coverage}
+            means += errors[RECENT_MISSES] * np.concatenate([_KEPT] * len(fields))
+            coverage += _KEPT[1] * (errors[COVERAGE] - coverage)
+        position = found.probes - 1 - first
+        is_here = (position >= 0) & (position < len(means))
+        newest = means[position * is_here, np.arange(len(position))[:, None]] * is_here[..., None]
+        case.pool(_PAST, _remember, newest, found.probes, gap)
+        keep = samples.keep(None)
+        totals = {
+            q: each if errors[q] is None else each + keep * errors[q] for q, each in found.products.items()
+        }
+        return errors | {
+            RECENT_MISSES: means,
+            COVERAGE: coverage,
+            FIRST_GAP: unit if totals else None,
+            **totals,
+        }
 
     @property
     def _extents(self) -> int:
         return 1 + (self.setting.space.shape[0] > 1)
 
-    def _regional(self, samples: Samples, misses: Floats, observed: Booleans) -> Floats:
-        """The mean over the smallest regions."""
-        level = samples.pyramid.levels[-2]
-        assert level is not None
-        return along_places(
-            level[0], ratio(along_places(level[1], misses), along_places(level[1], observed * 1.0))
-        )
 
-    def _regressed(self, errors: Errors, samples: Samples, misses: Floats, gap: float) -> Errors:
-        past, places = samples.sums[_PAST], samples.sums[_PAST_PLACES].astype(int)
-        now = np.where(places > 0, misses[places - 1, np.arange(misses.shape[1])[:, None]], np.nan)
-        rows = np.concatenate([past, np.nan_to_num(now)[..., None]], axis=-1) * np.isfinite(now)[..., None]
-        worth = worth_of(np.isfinite(now).sum(axis=-1))
-        products = ratio(rows.swapaxes(-1, -2) @ rows, worth[..., None, None])
-        shares = _interpolation((samples.sums[_PAST_AGES] + gap) / errors[FIRST_GAP])
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
-        new: dict[Quantity, Floats] = {
-            PERSISTENCE: np.tensordot(shares, products, 1),
-            PERSISTENCE_COUNT: shares @ worth,
-        }
-        return errors | {
-            q: each + (0 if errors[q] is None else samples.keep(None) * errors[q]) for q, each in new.items()
-        }
+class _Comparison(NamedTuple):
+    """One time's ``regional`` misses at the nodes, its ``products`` with the past, and its ``probes``."""
+
+    regional: Floats | None
+    products: dict[Quantity, Floats]
+    probes: Integers
 
 
-def _remember(sums: dict[Quantity, Floats], means: Floats, observed: Booleans, gap: float) -> None:
-    places = np.zeros((observed.shape[1], min(_PROBES, len(observed))))
-    for layer, row in enumerate(places):
-        own = np.flatnonzero(observed[:, layer])
+def _compared(
+    record: Record, parts: Sequence[tuple[Any, ...]], layers: int, own_layers: int, gap: float, unit: float
+) -> _Comparison:
+    (place, layer, values), size = gathered(parts), len(record.pyramid.geometry)
+    misses, probes = np.full((size, layers), np.nan), np.zeros((layers, min(_PROBES, size)), int)
+    misses[place, layer] = values
+    for i, row in enumerate(probes):
+        own = place[layer == i]
         own = own[:: (len(own) - 1) // _PROBES + 1 or 1]
         row[: len(own)] = own + 1
-    newest = means[places.astype(int) - 1, np.arange(len(places))[:, None]]
-    for quantity, new in (_PAST, newest), (_PAST_PLACES, places), (_PAST_AGES, np.zeros(())):
-        earlier = sums.get(quantity, np.zeros((_HISTORY, *new.shape)))[:-1]
-        sums[quantity] = np.concatenate(
-            [new[None], earlier + (np.nan_to_num(gap) if quantity == _PAST_AGES else 0)]
-        )
-    # Design that are not filled yet must not count as gaps.
+    regional = _regional(constant_nodes(record.pyramid, own_layers), misses) if size > 1 else None
+    return _Comparison(
+        regional, _products(record.sums, misses, gap, unit) if _PAST in record.sums else {}, probes
+    )
+
+
+def _regional(nodes: Nodes, misses: Floats) -> Floats:
+    """The mean over the smallest regions, which on a large grid are the nodes' boxes."""
+    observed = np.isfinite(misses)
+    known = np.where(observed, misses, 0)
+    if nodes.of_place is not None:
+        return nodes.averaged([nodes.part(slice(None), known, observed * 1.0)])
+    level = nodes.pyramid.levels[-2]
+    assert level is not None
+    return along_places(
+        level[0], ratio(along_places(level[1], known), along_places(level[1], observed * 1.0))
+    )
+
+
+def _products(
+    sums: dict[Quantity, Floats], misses: Floats, gap: float, unit: float
+) -> dict[Quantity, Floats]:
+    past, places = sums[_PAST], sums[_PAST_PLACES].astype(int)
+    now = misses[places - 1, np.arange(misses.shape[1])[:, None]]
+    is_known = (places > 0) & np.isfinite(now)
+    rows = np.concatenate([past, now[..., None]], axis=-1)
+    rows[~is_known] = 0
+    worth = worth_of(is_known.sum(axis=-1))
+    products = rows.swapaxes(-1, -2) @ rows / np.maximum(worth, 1)[..., None, None]
+    shares = _interpolation((sums[_PAST_AGES] + gap) / unit)
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
+    return {PERSISTENCE: along_places(shares, products), PERSISTENCE_COUNT: shares @ worth}
+
+
+def _remember(record: Record, parts: Sequence[Floats], probes: Integers, gap: float) -> None:
+    sums, older = record.sums, gap if np.isfinite(gap) else 0.0
+    for quantity, new in (_PAST, summed(parts)), (_PAST_PLACES, probes), (_PAST_AGES, np.zeros(())):
+        earlier = record.recall(quantity, (_HISTORY, *new.shape))[:-1]
+        sums[quantity] = np.concatenate([new[None], earlier + older if quantity == _PAST_AGES else earlier])
+    # Rows that are not filled yet must not count as gaps.
     sums[_PAST_AGES][~sums[_PAST_PLACES].any(axis=(1, 2))] = -np.finfo(np.float32).max
 
 
@@ -166,7 +211,7 @@ def expected_miss(errors: Errors, moment: Moment) -> tuple[Floats | float, Float
     if errors[PERSISTENCE] is None or not moment.time > errors.last_time:
         return 0.0, 1.0
     shares = _interpolation(np.array([(moment.time - errors.last_time) / errors[FIRST_GAP]]))[:, 0]
-    products, count = np.tensordot(shares, errors[PERSISTENCE], 1), shares @ errors[PERSISTENCE_COUNT]
+    products, count = along_places(shares[None], errors[PERSISTENCE])[0], shares @ errors[PERSISTENCE_COUNT]
     values, vectors = np.linalg.eigh(products[:, :-1, :-1])
     values, total = np.maximum(values, 0), products[:, -1, -1]
     cross = np.einsum("lij,li->lj", vectors, products[:, :-1, -1])
@@ -174,7 +219,8 @@ def expected_miss(errors: Errors, moment: Moment) -> tuple[Floats | float, Float
     slopes = cross / (values + penalties)
     left = np.maximum(1 - ratio((slopes * cross).sum(axis=-1), total), 1e-12)
     evidence = -count / 2 * np.log(left) - np.log1p(values / penalties).sum(axis=-1) / 2
-    weights = softmax(evidence, axis=0)
+    weights = np.exp(evidence - evidence.max(axis=0))
+    weights /= weights.sum(axis=0)
     left *= 1 + (values / (values + penalties)).sum(axis=-1) / np.maximum(count, 1)
     slopes = np.einsum("lij,cl,clj->li", vectors, weights, slopes)
     explained = np.maximum(1 - (weights * left).sum(axis=0), 0)

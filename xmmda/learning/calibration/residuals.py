@@ -25,13 +25,18 @@ class Residuals(NamedTuple):
 
 
 def residuals(case: TrainingCase) -> Residuals:
-    samples, arrays = case.samples, case.forecast.arrays
-    location, variance = (samples.apply(arrays[name]) for name in ("location", "latent_variance"))
+    samples = case.samples
+    location, variance = (case.sampled(name) for name in ("location", "latent_variance"))
     deviation = np.sqrt(np.where(variance > 0, variance + samples.noise, np.nan))
     values, side = censored(case)
     return Residuals(
         location, deviation, variance / deviation**2, scores((values - location) / deviation, side)
     )
+
+
+def has_residuals(case: TrainingCase) -> bool:
+    """Anywhere in the state."""
+    return bool(case.samples.total(has_residuals, np.isfinite(case.once(residuals).deviation).sum()))
 
 
 def misses_on_grid(case: TrainingCase) -> Floats:

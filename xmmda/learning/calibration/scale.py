@@ -6,6 +6,7 @@ inflation ``λ`` and the slopes ``φ`` are a regression of the logarithm of the 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,13 +15,14 @@ import numpy as np
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.fitting.logistic import conjugate_step
-from xmmda.learning.calibration.residuals import residuals
+from xmmda.learning.calibration.residuals import has_residuals, residuals
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
 from xmmda.learning.learners.cycles import LABELS, UNITS, harmonics, usable
 from xmmda.learning.learners.inflation import INFLATION
 from xmmda.learning.pyramid import Shrinkage
 from xmmda.learning.regression import Design, Fit, Regression, feature_axes
+from xmmda.learning.samples import worth_of
 
 TYPICAL_ERROR = Quantity(
     "typical_error", "mean squared error of the weighted mean", ("state",), power=2, growth=2
@@ -65,18 +67,21 @@ class Scale(Learner):
             return errors[INFLATION]
         return float(self.options.inflation) * (1.0 if errors[TYPICAL_ERROR] is None else errors[INFLATION])
 
+    def reads(self, errors: Errors) -> Sequence[str]:
+        return () if errors[BLEND] is None else ("latent_variance", "spread_factor")
+
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        if not case.is_debiased.any():
-            return errors
         samples, former = case.samples, _former_variance(case)
-        size = samples.independent(case.is_debiased)
+        size = worth_of(samples.total(SAMPLE_SIZE, samples.by_layer(case.is_debiased * 1.0)))
+        if not size.any():
+            return errors
         if errors[SAMPLE_SIZE] is not None:
             size += errors[SAMPLE_SIZE]
         elif former is not None:
             size += samples.worth * size
         typical, neutral = self._typical(case, former, size)
         errors |= {TYPICAL_ERROR: typical, SAMPLE_SIZE: size, BLEND: None}
-        if not np.isfinite(case.once(residuals).deviation).any():
+        if not case.once(has_residuals):
             return errors | {INFLATION: neutral + 0 * typical}
 
         fitted = np.append(np.ones(len(_PREDICTORS), bool), usable(errors))
@@ -88,7 +93,7 @@ class Scale(Learner):
             Shrinkage(16, self._local(256)),
             usable=fitted,
             about=np.log(np.where(typical > 0, typical, 1) * neutral)[..., None],
-            known=partial(_as_fit, former, case.forecast.arrays["spread_factor"] * typical * neutral),
+            known=partial(_as_fit, former, case, typical * neutral),
         )
         assert fit.slopes is not None
         slopes, cycles = np.split(fit.slopes[:, :, 0], [len(_PREDICTORS)], axis=-1)
@@ -97,12 +102,12 @@ class Scale(Learner):
 
     def _typical(self, case: TrainingCase, former: Floats | None, size: Floats) -> tuple[Floats, Floats]:
         """``V``, and each layer's ``λ`` that would make it the mean of ``σ²``."""
-        samples, arrays = case.samples, case.forecast.arrays
-        squares = np.where(case.is_debiased, (samples.values - samples.apply(arrays["base"])) ** 2, np.nan)
+        samples = case.samples
+        squares = np.where(case.is_debiased, (samples.values - case.sampled("base")) ** 2, np.nan)
         keep, design = samples.keep(self.options.model_error_rate), Design((squares - samples.noise)[:, None])
         known = None if former is None else Fit(former[..., None])
         fit = _TYPICAL.update(samples, design, keep, Shrinkage(0.25, self._local(4)), known=lambda: known)
-        terms = np.column_stack([squares, samples.apply(arrays["terms"][..., :2]), samples.noise])
+        terms = np.column_stack([squares, case.sampled("terms")[..., :2], samples.noise])
         error, members, models, noise = samples.layer_mean(_SQUARES, terms + 0 * squares[:, None], keep).T
         # As if each place had once seen the sum of these, so that none is sure of its forecast.
         doubt, error = error + members + models, np.maximum(error - noise, 0)
@@ -116,12 +121,12 @@ class Scale(Learner):
 
 def _design(case: TrainingCase) -> Design:
     """The working response is the logarithm of a whole variance, so the sums stay true as ``V`` changes."""
-    samples, arrays, found = case.samples, case.forecast.arrays, case.once(residuals)
+    samples, found = case.samples, case.once(residuals)
     weight = found.scores.stretch_weight * found.share**2
     step = conjugate_step(found.scores, found.share, _PRIOR_SAMPLES + _REGRESSION.weight(samples))
-    issued = np.log(found.share * found.deviation**2 / samples.apply(arrays["spread_factor"]))
+    issued = np.log(found.share * found.deviation**2 / case.sampled("spread_factor"))
     calendar = np.tile(harmonics(case.forecast.moment) * UNITS, (len(step), 1))
-    features = np.column_stack([np.ones(len(step)), samples.apply(arrays["scale_predictors"]), calendar])
+    features = np.column_stack([np.ones(len(step)), case.sampled("scale_predictors"), calendar])
     root = np.sqrt(weight)[:, None]
     return Design((issued + 2 * step / weight)[:, None] * root, features * root)
 
@@ -131,9 +136,10 @@ def _former_variance(case: TrainingCase) -> Floats | None:
     return None if case.errors[BLEND] is None else np.nan_to_num(case.forecast.arrays["latent_variance"])
 
 
-def _as_fit(variance: Floats | None, neutral: Floats) -> Fit | None:
+def _as_fit(variance: Floats | None, case: TrainingCase, typical: Floats) -> Fit | None:
     if variance is None:
         return None
+    neutral = case.forecast.arrays["spread_factor"] * typical
     level = np.log(np.where(variance > 0, ratio(variance, neutral, np.nan), np.nan))[..., None]
     return Fit(level, np.zeros((*level.shape, len(_PREDICTORS + LABELS))))
 

@@ -7,12 +7,16 @@ before they saw the observation (exponential weights, at the rate that the score
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from xmmda.kernels.arrays import Floats, ratio
+from xmmda.kernels.arrays import Booleans, Floats, ratio
 from xmmda.kernels.fitting.logistic import quantiles
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
+from xmmda.learning.pooling import Record, summed
 from xmmda.learning.scales import Scales
 
 # Enough to tell the candidates apart; their number does not bias the comparison.
@@ -45,51 +49,72 @@ class Transforms(Learner):
         return {"side": ["low", "high"], "nearness": ["distance", "reached"], "score": ["crps", "scatter"]}
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        scales, samples, keep = self.setting.scales, case.samples, case.samples.keep(None)
+        scales, samples, limits = self.setting.scales, case.samples, case.once(_limits)
         same = (scales.source[:, None] == scales.source) & scales.is_candidate
-        crps = self._crps(case)
-        # Transforms are compared only at times when all of them made a forecast.
-        crps = np.nan_to_num(np.where(same @ np.isnan(crps), 0, crps))
-        peers = np.maximum(same.sum(axis=1), 1)
-        scatter = (same @ crps**2) / peers - (same @ crps / peers) ** 2
-        total, scatter = samples.add(_SCORES, np.stack([crps, scatter]), np.array([[keep], [keep**2]]))
-        behind = total - np.where(same, total, np.inf).min(axis=1)
-        is_learned = samples.by_layer(np.isfinite(samples.apply(case.forecast.arrays["latent_variance"]))) > 0
-        known = 0 if errors[TRANSFORM_WEIGHTS] is None else errors[TRANSFORM_WEIGHTS]
-        odds = np.exp(-ratio(np.maximum(behind, 0), np.sqrt(np.maximum(scatter, 0)))) * scales.is_candidate
-        odds *= is_learned | (known > 0) | (scatter > 0)
-        return errors | {TRANSFORM_WEIGHTS: ratio(odds, same @ odds), DETECTION_LIMITS: case.once(_limits)}
+        learned = samples.by_layer(np.isfinite(case.sampled("latent_variance")) * 1.0)
+        arguments = same, scales.is_candidate, errors[TRANSFORM_WEIGHTS], samples.keep(None)
+        weights = case.pool(_SCORES, _weights, lambda: (*self._crps(case), learned), *arguments)
+        return errors | {TRANSFORM_WEIGHTS: weights, DETECTION_LIMITS: limits}
 
     def _crps(self, case: TrainingCase) -> Floats:
-        """Each layer's mean score at this time; NaN if it has none."""
-        scales, samples, arrays = self.setting.scales, case.samples, case.forecast.arrays
-        location, deviation = (
-            samples.apply(arrays[name]) for name in ("issued_location", "issued_deviation")
-        )
-        crps, ranks = np.full(len(scales), np.nan), 2 * np.arange(_QUANTILES) + 1 - _QUANTILES
+        """Each layer's summed score at this time, and the number of samples in it."""
+        scales, samples = self.setting.scales, case.samples
+        location, deviation = case.sampled("issued_location"), case.sampled("issued_deviation")
+        sums, ranks = np.zeros((2, len(scales))), 2 * np.arange(_QUANTILES) + 1 - _QUANTILES
+        usable = np.flatnonzero(np.isfinite(location + deviation) & samples.extent.holds(samples.position))
         for layer in np.flatnonzero(scales.is_candidate).tolist():
-            own = np.flatnonzero((samples.layer == layer) & np.isfinite(location + deviation))
-            if len(own := own[:: len(own) // _MOST_SAMPLES + 1]):
+            if count := len(own := usable[samples.layer[usable] == layer]):
+                own = own[:: count // _MOST_SAMPLES + 1]
                 latent = location[own, None] + deviation[own, None] * quantiles(_QUANTILES)
                 members = _values(scales, case.errors, latent, layer)
-                misses = np.abs(members - case.unscaled.values[own, None])
-                crps[layer] = misses.mean() - (members @ ranks).mean() / _QUANTILES**2
-        return crps
+                misses = np.abs(members - case.unscaled.values[own, None]).sum()
+                crps = (misses - (members @ ranks).sum() / _QUANTILES) / members.size
+                sums[:, layer] = count * crps, count
+        return sums
+
+
+def _weights(
+    record: Record,
+    parts: Sequence[Any],
+    same: Booleans,
+    is_candidate: Booleans,
+    known: Floats | None,
+    keep: float,
+) -> Floats:
+    """``same`` marks the layers that are transforms of one layer of the state."""
+    crps, count, learned = summed(parts)
+    # Transforms are compared only at times when all of them made a forecast.
+    crps, peers = np.where(same @ (count == 0), 0, ratio(crps, count)), np.maximum(same.sum(axis=1), 1)
+    scatter = (same @ crps**2) / peers - (same @ crps / peers) ** 2
+    total, scatter = record.add([np.array([crps, scatter])], _SCORES, np.array([[keep], [keep**2]]))
+    behind = total - np.where(same, total, np.inf).min(axis=1)
+    odds = np.exp(-ratio(np.maximum(behind, 0), np.sqrt(np.maximum(scatter, 0)))) * is_candidate
+    odds *= (learned > 0) | (scatter > 0) | (known is not None and known > 0)
+    return ratio(odds, same @ odds)
 
 
 def _limits(case: TrainingCase) -> Floats:
     """(side, layer), with this time's observations; zero until one has lain on the bound."""
     samples, scales = case.unscaled, case.setting.scales
-    nearest, reached = samples.recall(_NEAREST, (2, 2, len(scales))).copy()
-    nearest[nearest == 0] = np.inf
+    nearest, reached = np.full((2, len(scales)), np.inf), np.zeros((2, len(scales)))
     distances = samples.values - scales.low[samples.layer], scales.high[samples.layer] - samples.values
     for side, distance in enumerate(distances):
         np.minimum.at(nearest[side], samples.layer[distance > 0], distance[distance > 0])
         reached[side, samples.layer[distance <= 0]] = 1
-    nearest[np.isinf(nearest)] = 0
-    samples.sums[_NEAREST] = np.stack([nearest, reached])
     # The first few values say little of the limit, and must leave room between the bounds.
-    return np.asarray(np.minimum(nearest * reached, (scales.high - scales.low) / 4))
+    return np.asarray(
+        np.minimum(case.pool(_NEAREST, _nearest, (nearest, reached)), (scales.high - scales.low) / 4)
+    )
+
+
+def _nearest(record: Record, parts: Sequence[tuple[Floats, Floats]]) -> Floats:
+    nearest, reached = record.recall(_NEAREST, (2, *parts[0][0].shape))
+    nearest = np.where(nearest == 0, np.inf, nearest)
+    for own, has_reached in parts:
+        nearest, reached = np.minimum(nearest, own), np.maximum(reached, has_reached)
+    nearest[np.isinf(nearest)] = 0
+    record.sums[_NEAREST] = np.array([nearest, reached])
+    return np.asarray(nearest * reached)
 
 
 def censored(case: TrainingCase) -> tuple[Floats, Floats]:

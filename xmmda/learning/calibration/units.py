@@ -8,6 +8,7 @@ amplitude are the location's to correct.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import EXPERIENCE, Learner, TrainingCase
 from xmmda.learning.learners.model_error import MODEL_ERROR, MODEL_ERROR_COVARIANCE
 from xmmda.learning.learners.radius import RADIUS
+from xmmda.learning.pooling import Record, summed
 from xmmda.learning.samples import worth_of
 
 # Models in the right units are seldom off by an order of magnitude. The evidence must also reach these odds.
@@ -33,6 +35,7 @@ _MOMENTS = running_sum(
 
 class Units(Learner):
     quantities = GAIN, _MOMENTS
+    follows = True
 
     @property
     def is_wanted(self) -> bool:
@@ -46,13 +49,14 @@ class Units(Learner):
         return 1.0 if errors[GAIN] is None else errors[GAIN]
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        space, samples, own = self.setting.space, case.unscaled, self.setting.scales.own
+        space, own = self.setting.space, self.setting.scales.own
         current = self.gain(errors) + np.zeros((own, len(self.setting.names)))
         # A rescaled model stays on trial, so that a false alarm does not last.
         on_trial = (errors[EXPERIENCE][:own] <= _TRIAL) | (current != 1)
         if not on_trial.any():
             return errors
-        moments, gain = samples.add(_MOMENTS, self._moments(case, current), 1.0), current.copy()
+        moments, gain = case.pool(_MOMENTS, _added, lambda: self._moments(case, current)), current.copy()
+        messages = []
         for field in space.fields:
             before = current[field.layers.start]
             factor = _best_factor(moments[field.layers], before == 1)
@@ -61,39 +65,53 @@ class Units(Learner):
             for m in np.flatnonzero(changes & (factor != 1)).tolist():
                 message = f"{field.name!r} of {self.setting.names[m]!r} seems to be in other units, so it is "
                 message += f"multiplied by {factor[m]:.3g}; convert it, or give its units"
-                warnings.warn(message, XmmdaWarning, stacklevel=2)
+                messages.append(message)
         if (gain == current).all():
             return errors
-        return self._forgetting(errors, case.sums, gain != current) | {GAIN: gain}
+        return self._forgetting(errors, case, gain != current, messages) | {GAIN: gain}
 
     def _moments(self, case: TrainingCase, gain: Floats) -> Floats:
         samples, scales = case.unscaled, self.setting.scales
         layer, y = scales.source[samples.layer], samples.values[:, None]
-        x = samples.apply(case.forecast.arrays["raw_means"]) / gain[layer]
+        x = case.sampled("raw_means") / gain[layer]
         # A value on a bound is the same in all units.
         is_inside = (samples.values > scales.low[layer]) & (samples.values < scales.high[layer])
         counts = np.isfinite(x) & (is_inside & (samples.layer == layer))[:, None]
         x, y = np.where(counts, x, 0), counts * y
-        sums = samples.by_layer(np.stack([counts, x, y, x * x, x * y, y * y], axis=-1))[: scales.own]
-        return np.concatenate([worth_of(sums[..., :1]), sums], axis=-1)
+        return samples.by_layer(np.stack([counts, x, y, x * x, x * y, y * y], axis=-1))[: scales.own]
 
-    def _forgetting(self, errors: Errors, sums: dict[Quantity, Floats], changed: Booleans) -> Errors:
+    def _forgetting(
+        self, errors: Errors, case: TrainingCase, changed: Booleans, messages: list[str]
+    ) -> Errors:
         """All is learned again if the record is short; otherwise only what belongs to the newcomer."""
-        if errors[EXPERIENCE].max() <= _TRIAL:
-            moments = sums[_MOMENTS]
-            sums.clear()
-            sums[_MOMENTS] = moments
-            prescribed = (
-                () if isinstance(self.options.model_error, str) else (MODEL_ERROR, MODEL_ERROR_COVARIANCE)
-            )
-            return replace(errors, values={}) | {
-                quantity: errors[quantity] for quantity in (RADIUS, *prescribed)
-            }
-        changed = changed[self.setting.scales.source]
-        sums.update({quantity: _cleared(quantity, values, changed) for quantity, values in sums.items()})
-        return errors | {
-            quantity: _cleared(quantity, values, changed) for quantity, values in errors.values.items()
-        }
+        where = None if errors[EXPERIENCE].max() <= _TRIAL else changed[self.setting.scales.source]
+        case.pool(GAIN, _forget_pooled, None, where, messages)
+        _forget(case.sums, where)
+        if where is not None:
+            return errors | {q: _cleared(q, values, where) for q, values in errors.values.items()}
+        prescribed = (
+            () if isinstance(self.options.model_error, str) else (MODEL_ERROR, MODEL_ERROR_COVARIANCE)
+        )
+        return replace(errors, values={}) | {quantity: errors[quantity] for quantity in (RADIUS, *prescribed)}
+
+
+def _added(record: Record, parts: Sequence[Floats]) -> Floats:
+    sums = summed(parts)
+    return record.add([np.concatenate([worth_of(sums[..., :1]), sums], axis=-1)], _MOMENTS, 1.0)
+
+
+def _forget_pooled(record: Record, _: object, where: Booleans | None, messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, XmmdaWarning, stacklevel=2)
+    _forget(record.sums, where)
+
+
+def _forget(sums: dict[Quantity, Floats], where: Booleans | None) -> None:
+    for quantity in set(sums) - {_MOMENTS}:
+        if where is None:
+            del sums[quantity]
+        else:
+            sums[quantity] = _cleared(quantity, sums[quantity], where)
 
 
 def _cleared(quantity: Quantity, values: Floats, where: Booleans) -> Floats:

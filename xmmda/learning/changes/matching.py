@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda import files
+from xmmda.disk import ERRORS_VERSION, VERSION_ATTRIBUTE
 from xmmda.exceptions import InputError, listed
 from xmmda.grids.stations import Stations
 from xmmda.kernels.arrays import Floats
@@ -43,8 +44,8 @@ class StoredErrors:
                 self._relocation = Relocation(self._setting, setting, source)
         dataset.check_state(self.data, self._setting)
 
-    def at(self, lead: float | None, *, learning: bool) -> Errors:
-        """Those of a lead, in seconds, as the forecast needs them."""
+    def at(self, lead: float | None, *, learning: bool, lazy: bool) -> Errors:
+        """Those of a lead, in seconds, as the forecast needs them. If ``lazy``, they may stay on Dask."""
         data, is_new = self.data, False
         if "lead" in data.dims:
             own, counts = lead_seconds(data["lead"]), data["count"].values
@@ -53,8 +54,14 @@ class StoredErrors:
             is_same = same_leads(own, wanted) & np.isfinite(counts)
             is_new, nearest = not is_same.any(), np.where(counts > 0, np.abs(own - wanted), np.inf).argmin()
             data = data.isel(lead=nearest if is_new else is_same.argmax())
+        is_unknown = ~np.isin(self._setting.names, dataset.model_names(data))
+        is_as_stored = data.attrs[VERSION_ATTRIBUTE] == ERRORS_VERSION and not (
+            self._relocation or is_unknown.any()
+        )
+        if not (lazy and is_as_stored) and any(each.chunks for each in data.variables.values()):
+            data = data.compute()
         errors = dataset.from_dataset(data, self._training, self._setting, learning=learning)
-        errors = with_new_models(errors, ~np.isin(self._setting.names, dataset.model_names(data)))
+        errors = with_new_models(errors, is_unknown)
         errors = self._relocation(errors) if self._relocation else errors
         return for_new_lead(errors) if is_new else errors
 

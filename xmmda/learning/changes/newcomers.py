@@ -115,5 +115,5 @@ class Relocation:
 
 def _nodes(setting: Setting) -> Integers:
     """The node that holds each place's normal equations."""
-    coarse = slope_nodes(setting.pyramid, setting.scales.own)
-    return np.arange(setting.space.shape[0]) if coarse is None else coarse.node
+    nodes = slope_nodes(setting.pyramid, setting.scales.own).of_place
+    return np.arange(setting.space.shape[0]) if nodes is None else nodes

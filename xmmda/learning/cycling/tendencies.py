@@ -69,7 +69,7 @@ class Tendencies(Learner):
             samples.keep(self.options.model_error_rate),
             np.isin(np.arange(len(error)), samples.layer),
         )
-        past = samples.recall(_TOTALS, (len(error), len(_SUMS))).T
+        past = case.sums.get(_TOTALS, np.zeros((len(error), len(_SUMS)))).T
         weight, squares = keep * past[0] + is_observed, keep**2 * past[1] + is_observed
         errors, noises = keep * past[2] + error, keep * past[3] + noise
         level = np.maximum(ratio(errors, weight), variance)

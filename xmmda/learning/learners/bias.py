@@ -37,7 +37,7 @@ class Bias(Learner):
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         samples, forecast = case.samples, case.forecast
-        misses = samples.sharpened(samples.apply(forecast.arrays["raw_means"]) - samples.values[:, None])
+        misses = samples.sharpened(BIAS, case.sampled("raw_means") - samples.values[:, None])
         keep = 1 - (self.options.bias_rate or samples.slowest)
         cycles = Shrinkage(domain=4, local=16) if self.options.bias == "varying" else None
         return CYCLIC_BIAS.updated(

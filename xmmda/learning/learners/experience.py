@@ -6,6 +6,7 @@ import numpy as np
 
 from xmmda.learning.errors import Errors
 from xmmda.learning.learner import EXPERIENCE, Learner, TrainingCase
+from xmmda.learning.pooling import total
 
 
 class Experience(Learner):
@@ -15,7 +16,8 @@ class Experience(Learner):
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         present = np.isfinite(case.forecast.arrays["raw_means"])
-        reached = np.zeros(self.setting.space.size, bool)
-        reached[case.operator.indices] = True
-        verified = (present & reached.reshape(len(present), -1, 1)[:, self.setting.scales.source]).any(axis=0)
+        reached = np.zeros((len(case.extent.places), self.setting.scales.own), bool)
+        reached.ravel()[case.operator.indices] = True
+        here = present & reached[case.extent.core_in_places, self.setting.scales.source, None]
+        verified = case.pool(EXPERIENCE, total, here.sum(axis=0)) > 0
         return errors | {EXPERIENCE: verified + (0.0 if errors[EXPERIENCE] is None else errors[EXPERIENCE])}

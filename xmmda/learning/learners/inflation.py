@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
+from xmmda.learning.pooling import Record, gathered
 from xmmda.learning.pyramid import Shrinkage
 from xmmda.learning.regression import Design, Fit, Regression
 from xmmda.learning.samples import SLOWEST_RATE, Samples
@@ -42,8 +44,15 @@ class Inflation(Learner):
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         rate = inflation_rate(self.options, errors)
-        current, noise = 1.0 if np.ndim(errors[INFLATION]) else errors[INFLATION], case.observations.noise
-        return errors | {INFLATION: updated_inflation(current, case.innovations, noise, case.variance, rate)}
+        current, observed = 1.0 if np.ndim(errors[INFLATION]) else errors[INFLATION], case.observations
+        own = case.extent.holds(observed.element // self.setting.scales.own)
+        part = case.innovations[own], observed.noise[own], case.variance[own]
+        return errors | {INFLATION: case.pool(INFLATION, _from_all_tiles, part, current, rate)}
+
+
+def _from_all_tiles(_: Record, parts: Sequence[tuple[Floats, ...]], current: float, rate: float) -> float:
+    innovations, noise, variances = gathered(parts)
+    return updated_inflation(current, innovations, noise, variances, rate)
 
 
 def inflation_rate(options: Options, errors: Errors) -> float:
@@ -65,7 +74,7 @@ def excess_and_scale(
     sums: Quantity, samples: Samples, mean: Floats, expected: Floats, keep: float
 ) -> tuple[Floats, Floats]:
     """``d² - r``, and one over its typical size; the floor keeps a collapsed spread from ruling the fit."""
-    squares = (samples.values - samples.apply(mean)) ** 2
+    squares = (samples.values - mean) ** 2
     typical = samples.layer_mean(sums, squares, keep)[samples.layer]
     return squares - samples.noise, ratio(2.0, expected + samples.noise + typical)
 
@@ -83,8 +92,8 @@ class LocalInflation(Learner):
         samples, forecast = case.samples, case.forecast
         if self.options.bias and not forecast.experience:
             return errors
-        keep, expected = samples.keep(self.options.inflation_rate), samples.apply(forecast.arrays["variance"])
-        excess, scale = excess_and_scale(_SQUARES, samples, forecast.arrays["mean"], expected, keep)
+        keep, expected = samples.keep(self.options.inflation_rate), case.sampled("variance")
+        excess, scale = excess_and_scale(_SQUARES, samples, case.sampled("mean"), expected, keep)
         level = self._level(samples, excess * scale, expected * scale, keep)
         expected = expected * level[samples.layer]
         rows = Design(((excess - expected) * scale)[:, None], (expected * scale)[:, None])

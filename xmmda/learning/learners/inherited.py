@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xmmda.inputs.moment import Moment
 from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.learner import Learner, TrainingCase
 from xmmda.learning.learners.bias import BIAS
+from xmmda.learning.pooling import Record
 
 RECENT_BIAS = Quantity("recent_bias", "fading part of the bias", ("state", "model"), power=1)
 INDEPENDENCE = Quantity(
@@ -40,4 +42,13 @@ class Inherited(Learner):
         if errors[RECENT_BIAS] is None or case.is_late:
             return errors
         left = self.bias(errors, case.forecast.moment)
-        return errors | {RECENT_BIAS: left if np.abs(left).max() > _FADED * errors[BIAS].std() else None}
+        bias = np.zeros(1) if errors[BIAS] is None else errors[BIAS]
+        matters = case.pool(RECENT_BIAS, _matters, (np.abs(left).max(), bias.size, bias.mean(), bias.var()))
+        return errors | {RECENT_BIAS: left if matters else None}
+
+
+def _matters(_: Record, parts: Sequence[tuple[float, ...]]) -> bool:
+    """Whether what is left is anything beside the lasting bias's deviation."""
+    largest, sizes, means, variances = np.array(parts).T
+    variance = np.average(variances + (means - np.average(means, weights=sizes)) ** 2, weights=sizes)
+    return bool(largest.max() > _FADED * np.sqrt(variance))

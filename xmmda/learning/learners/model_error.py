@@ -75,9 +75,9 @@ class ModelErrorVariances(Learner):
         return errors if self.setting.is_dense else errors | {MODEL_ERROR_COVARIANCE: None}
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        samples, forecast, rate = case.samples, case.forecast, self.options.model_error_rate
-        squares = (samples.values[:, None] - samples.apply(forecast.arrays["debiased_means"])) ** 2
-        excess = squares - samples.noise[:, None] - samples.apply(forecast.arrays["raw_variances"])
+        samples, rate = case.samples, self.options.model_error_rate
+        squares = (samples.values[:, None] - case.sampled("debiased_means")) ** 2
+        excess = squares - samples.noise[:, None] - case.sampled("raw_variances")
         # Until a model's bias is known, its misses say nothing of its error.
         excess[~case.is_ready(self.options.bias is not None)] = np.nan
         known = None if errors[MODEL_ERROR] is None else Fit(errors[MODEL_ERROR])
@@ -86,23 +86,24 @@ class ModelErrorVariances(Learner):
         )
         variances = np.maximum(fit.constant, 0)
         if rate is not None and self._prescribed is not None:
-            first = self.setting.scales.padded(self._prescribed.variances)
+            first = self.setting.scales.padded(self._prescribed.variances[samples.extent.core])
             variances = variances + (1 - rate) ** (errors.count + 1) * (first - variances)
         return errors | {MODEL_ERROR: variances, MODEL_ERROR_LENGTHS: None, MODEL_ERROR_COVARIANCE: None}
 
 
 class ModelErrorCorrelation(Learner):
     quantities = MODEL_ERROR_LENGTHS, *_LENGTHS.quantities
+    follows = True
 
     @property
     def is_wanted(self) -> bool:
         return is_compact(self.setting) and self.setting.space.shape[0] > 1
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        samples, means = case.samples, case.forecast.arrays["debiased_means"]
+        samples = case.samples
         misses = np.where(
             case.is_ready(self.options.bias is not None),
-            samples.values[:, None] - samples.apply(means),
+            samples.values[:, None] - case.sampled("debiased_means"),
             np.nan,
         )
         return errors | {MODEL_ERROR_LENGTHS: _LENGTHS.update(samples, misses, self.options.model_error_rate)}

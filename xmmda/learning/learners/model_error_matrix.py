@@ -57,7 +57,7 @@ class ModelErrorMatrix(Learner):
         rate = self.options.model_error_rate or max(1 / (errors.count + 1), SLOWEST_RATE)
         shared = case.operator.toarray(), case.values, case.observations.noise_matrix, self._fit, rate
         models = (
-            Ensemble(means[..., m], case.forecast.arrays[f"anomalies {m}"]) for m in range(len(current))
+            Ensemble(means[..., m], case.forecast.extracts[f"anomalies {m}"]) for m in range(len(current))
         )
         matrices = np.stack(
             [updated_matrix(q, model, *shared) for q, model in zip(current, models, strict=True)]

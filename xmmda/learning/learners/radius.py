@@ -13,6 +13,8 @@ from xmmda.kernels.members import Ensemble
 from xmmda.learning.correlation import length_correlations
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, Members, TrainingCase
+from xmmda.learning.pooling import Record, gathered
+from xmmda.learning.pyramid import Pyramid
 
 # The integral of the Gaspari-Cohn function from 0 to 2.
 _TAPER_AREA = 0.7046
@@ -40,14 +42,13 @@ class AutomaticRadius(Learner):
         }
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
-        probes = [case.forecast.arrays[f"probes {m}"] for m in range(len(self.setting.names))]
-        sums = case.samples.add(_CORRELATIONS, self.correlations(probes), case.samples.keep(None))
+        probes = tuple(case.forecast.extracts[f"probes {m}"] for m in range(len(self.setting.names)))
+        sums = case.pool(_CORRELATIONS, _added, probes, case.samples.keep(None))
         return errors | {RADIUS: self.best(sums)}
 
     def correlations(self, probes: Sequence[Floats]) -> Floats:
         """From each model's members at the pyramid's probed places."""
-        (_, pairs, lag), lags = self.setting.pyramid.probes, self.setting.space.geometry.lags
-        return _squared_correlations([part[pairs] for part in probes], lag, len(lags))
+        return _at_probes(self.setting.pyramid, probes)
 
     def for_noise(self, shares: Floats) -> float:
         """For members that are noise with these shares of each correlation length."""
@@ -57,6 +58,15 @@ class AutomaticRadius(Learner):
 
     def best(self, sums: Floats) -> float:
         return _best_radius(sums, self.setting.space.geometry, self.setting.covariance_members)
+
+
+def _added(record: Record, parts: Sequence[tuple[Floats, ...]], keep: float) -> Floats:
+    return record.add([_at_probes(record.pyramid, gathered(parts))], _CORRELATIONS, keep)
+
+
+def _at_probes(pyramid: Pyramid, members: Sequence[Floats]) -> Floats:
+    _, pairs, lag = pyramid.probes
+    return _squared_correlations([part[pairs] for part in members], lag, len(pyramid.geometry.lags))
 
 
 def _squared_correlations(members: Sequence[Floats], lag: Integers, n_lags: int) -> Floats:

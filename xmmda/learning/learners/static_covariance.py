@@ -39,7 +39,7 @@ class StaticCovariance(Learner):
     def update(self, errors: Errors, case: TrainingCase) -> Errors:
         if errors[STATIC_COVARIANCE] is not None:
             return errors
-        total = case.sums.pop(_SUM, 0.0) + case.forecast.arrays["covariances"]
+        total = case.sums.pop(_SUM, 0.0) + case.forecast.extracts["covariances"]
         count = case.sums.pop(_COUNT, np.zeros(1)) + 1
         if count[0] >= self.options.static_covariance:
             return errors | {STATIC_COVARIANCE: total / count[0]}
