@@ -101,3 +101,74 @@ def test_tiles_count_each_observation_once(rng, small_tiles, caplog):
     caplog.clear()
     chosen.assimilate(forecast.isel(time=0), obs)
     assert caplog.messages == [f"observations: {expected}"]
+
+
+def three_models(rng, times=5):
+    """Observed in the north alone, so that most tiles have no observation."""
+    forecast, obs = globe(rng)
+    scale = xr.DataArray(rng.uniform(0.7, 1.3, times), {"time": xr.date_range("2020-01-01", periods=times)})
+    return (forecast * scale).rename("t"), (obs.isel(station=obs.lat.values > 30) * scale).rename("t")
+
+
+@pytest.mark.parametrize("chosen", [Filter(), Filter.paper(local_inflation=True, bias="constant")])
+def test_tiles_learn_what_the_whole_does_on_coarse_nodes(rng, small_tiles, monkeypatch, chosen):
+    for limit in "_MOST_NODES", "_MOST_SLOPES", "_FEWEST_NODES":
+        monkeypatch.setattr(f"xmmda.learning.regression.{limit}", 100)
+    forecast, obs = three_models(rng, times=4)
+    whole = chosen.fit(forecast, obs)
+    small_tiles(4000)
+    xr.testing.assert_allclose(chosen.fit(forecast, obs), whole, atol=1e-7)
+
+
+def test_tiles_forget_together_when_a_model_has_other_units(rng, small_tiles):
+    forecast, obs = globe(rng)
+    pattern = 5 * np.sin(np.radians(3 * forecast.lon)), 5 * np.sin(np.radians(3 * obs.lon))
+    forecast, obs = (over_time(rng, each + own) for each, own in zip((forecast, obs), pattern, strict=True))
+    forecast[0] *= 1000
+    with pytest.warns(xmmda.XmmdaWarning, match="other units"):
+        whole = forecast.mmda.fit(obs)
+    small_tiles(6000)
+    with pytest.warns(xmmda.XmmdaWarning, match="other units") as caught:
+        xr.testing.assert_allclose(forecast.mmda.fit(obs), whole, atol=1e-7)
+    assert len(caught) == 1
+
+
+def test_leads_follow_each_other_in_tiles(rng, small_tiles):
+    series, obs = three_models(rng, times=6)
+    leads = xr.DataArray(np.array([1, 2], "m8[D]").astype("m8[ns]"), dims="lead")
+    starts = series.time[:4].rename(time="init")
+    forecast = series.sel(time=starts + leads).drop_vars("time").assign_coords(lead=leads)
+    whole = forecast.mmda.fit(obs), forecast.mmda.backtest(obs)
+    assert "lead_correlation" in whole[0]
+    small_tiles(8000)
+    xr.testing.assert_allclose(forecast.mmda.fit(obs), whole[0], atol=1e-7)
+    xr.testing.assert_allclose(forecast.mmda.backtest(obs), whole[1], atol=1e-5)
+
+
+def test_a_large_state_goes_on_from_its_file_as_if_it_had_not_stopped(
+    rng, small_tiles, monkeypatch, tmp_path
+):
+    forecast, obs = three_models(rng, times=4)
+    exact = forecast.mmda.fit(obs)
+    monkeypatch.setattr("xmmda.learning.training._LARGE_STATE", 0)
+    small_tiles(8000)
+    once = forecast.mmda.fit(obs)
+    assert once.bias.dtype == np.float32
+    xr.testing.assert_allclose(once.bias, exact.bias, atol=1e-5)
+    forecast.isel(time=slice(3)).mmda.fit(obs).mmda.to_netcdf(tmp_path / "errors.nc")
+    with xr.open_dataset(tmp_path / "errors.nc", chunks={}) as stored:
+        resumed = forecast.isel(time=[3]).mmda.fit(obs, errors=stored)
+    xr.testing.assert_equal(resumed.drop_attrs(), once.drop_attrs())
+
+
+@pytest.mark.parametrize("case", [with_gaps, on_three_grids])
+def test_split_in_bands_is_the_whole_split(rng, small_tiles, case):
+    forecast = case(rng)[0].isel(time=[0, 1])
+    if case is with_gaps:
+        forecast = forecast.where((forecast.model != forecast.model[1]) | (forecast.time != forecast.time[1]))
+    analysis = forecast.mmda.combine(members=9) + 1
+    whole = analysis.mmda.split(forecast)
+    small_tiles()
+    lazy = analysis.chunk(lat=5).mmda.split(forecast)
+    assert len((lazy if case is with_gaps else lazy["main"].t).chunksizes["lat"]) > 2
+    xr.testing.assert_allclose(lazy.compute(), whole, atol=1e-9)

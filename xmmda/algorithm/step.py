@@ -198,7 +198,10 @@ class Step:
             Members(raw, first_place, lambda m: solver.covariance(prior, m))
         )
         return ForecastSummary(
-            prior.moment, prior.errors.count, {name: each[core] for name, each in arrays.items()}, extracts
+            prior.moment,
+            prior.errors.count,
+            {name: each[core].copy() if self._core else each for name, each in arrays.items()},
+            extracts,
         )
 
     def summarise_analysis(

@@ -17,9 +17,9 @@ from xmmda.algorithm import quality
 from xmmda.algorithm.plan import Plan
 from xmmda.algorithm.quality import Comparison
 from xmmda.algorithm.step import Step
+from xmmda.execution.memory import trim
 from xmmda.execution.tile_tasks import joined_comparisons
 from xmmda.execution.tiles import joined, rows_in_bands
-from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.learning.errors import Errors, Quantity, is_by_place
@@ -68,11 +68,9 @@ def whole(bands: list[Errors], pooled: Sums) -> Errors:
         (sums if quantity.is_sum else values)[quantity] = (
             np.concatenate(own) if is_by_place(quantity, own[0]) else own[0]
         )
+        del own
+        trim()
     return replace(template, values=values, sums=sums)
-
-
-def tally(compared: tuple[Integers, Comparison]) -> Integers:
-    return quality.count(compared[1].status)
 
 
 def begin(
@@ -85,8 +83,11 @@ def begin(
     near: Sequence[int],
     summaries: Sequence[ForecastSummary],
     comparisons: Sequence[tuple[Integers, Comparison]],
-) -> Progress:
-    """``summaries`` and ``comparisons`` are those of the ``near`` tiles, which its observations may reach."""
+) -> tuple[Progress, Integers]:
+    """With the tally of the tile's own observations.
+
+    ``summaries`` and ``comparisons`` are those of the ``near`` tiles, which its observations may reach.
+    """
     own, layers, core = (
         summaries[near.index(tile)],
         plan.space.shape[1],
@@ -105,7 +106,8 @@ def begin(
     observed, mean = Step(plan).synchronised(observed, comparison.mean[kept], matrix, arrays["mean"])
     moments, summary = (mean, comparison.uninflated_variance[kept]), own._replace(arrays=arrays)
     case = plan.training.case(errors, summary, observed, matrix, moments, extent, rows[kept])
-    return plan.training.begun(errors, replace(case, neighbour=neighbour))
+    tally = quality.count(comparisons[near.index(tile)][1].status) * (not errors.has_seen(own.moment))
+    return plan.training.begun(errors, replace(case, neighbour=neighbour)), tally
 
 
 def _within(observed: ObservationVector, places: Integers, layers: int) -> ObservationVector:
@@ -119,17 +121,19 @@ def _within(observed: ObservationVector, places: Integers, layers: int) -> Obser
     return replace(observed, operator=operator, element=renumbered(observed.element))
 
 
-def total_tally(errors: Errors, moment: Moment, tallies: Sequence[Integers]) -> Integers:
-    return np.asarray(np.sum(tallies, axis=0) * (not errors.has_seen(moment)))
+def total_tally(tallies: Sequence[Integers]) -> Integers:
+    trim()
+    return np.asarray(np.sum(tallies, axis=0))
 
 
-def after(value: Any, *_: object) -> Any:
-    return value
+def after(tally: Integers, _: object) -> Integers:
+    trim()
+    return tally
 
 
-def start(plan: Plan, progress: Progress, tally: Integers) -> tuple[Progress, Requests]:
+def start(plan: Plan, begun: tuple[Progress, Integers], tally: Integers) -> tuple[Progress, Requests]:
     """The first round, unless no tile has anything to learn from."""
-    return plan.training.advanced(progress if tally[Status.used] else Progress(progress.errors), {})
+    return plan.training.advanced(begun[0] if tally[Status.used] else Progress(begun[0].errors), {})
 
 
 def advance(

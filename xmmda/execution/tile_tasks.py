@@ -88,13 +88,22 @@ def members(plan: Plan, piece: Piece) -> Floats:
 
 
 def partial_equivalents(
-    network: ObservationVector, piece: Piece, near: Sequence[slice], first_place: int, inflated: bool
+    network: ObservationVector, piece: Piece, near: Sequence[slice], first_place: int, inflated: bool = True
 ) -> PartialEquivalents:
     """``near`` are the cores of the tiles whose observations may touch this one."""
     ensemble, *beside = ensembles_of([piece.distribution, *piece.beside], inflated=inflated)
     rows = network.rows_in(near, ensemble.mean.shape[1])
     touched, sums = network.take(rows).partial_equivalents(ensemble, first_place, beside)
     return PartialEquivalents(rows[touched], sums)
+
+
+def seen(
+    network: ObservationVector, piece: Piece, near: Sequence[slice], first_place: int
+) -> tuple[list[PartialEquivalents], ForecastSummary | None]:
+    """Its part in H, inflated and not, and its summary: all that is needed once the members are let go."""
+    return [
+        partial_equivalents(network, piece, near, first_place, each) for each in (True, False)
+    ], piece.summary
 
 
 def analyse_tile(
@@ -127,11 +136,13 @@ def compare_tile(
     plan: Plan,
     tile: Tile,
     network: ObservationVector,
-    inflated: Sequence[PartialEquivalents],
-    uninflated: Sequence[PartialEquivalents],
+    partials: Sequence[Sequence[PartialEquivalents]],
 ) -> tuple[Integers, Comparison]:
     """The observations that lie in the tile, and how they compare with the forecast."""
-    rows = network.rows_in([tile.core], plan.space.shape[1])
+    rows, (inflated, uninflated) = (
+        network.rows_in([tile.core], plan.space.shape[1]),
+        zip(*partials, strict=True),
+    )
     equivalents = equivalents_in(inflated, rows)
     status = Step(plan).screen(network.take(rows), equivalents, network)
     return rows, Comparison(

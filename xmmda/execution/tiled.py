@@ -38,9 +38,9 @@ def executor_for(
     plan = job.plan
     if eager:
         job.forecasts.load_if_small()
-    edges = [
-        band_edges(labels.space, sum(plan.combination.working_sizes)) for labels in job.forecasts.model_labels
-    ]
+    # Learning needs about as much room again for each tile.
+    members = sum(plan.combination.working_sizes) * (2 if learning else 1)
+    edges = [band_edges(labels.space, members) for labels in job.forecasts.model_labels]
     own = edges[plan.order[0]]
     is_whole = plan.is_dense or (job.observations and job.observations.function) or len(own) == 2
     errors = job.read_errors(stored, job.forecasts.leads, learning=learning, lazy=not is_whole)
@@ -99,7 +99,7 @@ class TiledExecutor(Executor):
     def analyses(self, i: int, forecast: list[Any], errors: Errors) -> list[Any]:
         plan, observed = self._plan, self.observed(i)
         localisation = plan.localisation(plan.radius(errors))
-        reach, partials = localisation.reach + self._footprint, self._partials(forecast, observed, True)
+        reach, partials = localisation.reach + self._footprint, self._partials(forecast, observed)
         nearby = self._within(reach + self._footprint, localisation.stretch)
         settings = reach, Errors({RADIUS: errors[RADIUS]}), self.moments[i]
         return [
@@ -111,9 +111,8 @@ class TiledExecutor(Executor):
         ]
 
     def comparison(self, forecast: list[Any], observed: Any) -> Any:
-        return self.call(
-            getitem, self.call(tile_tasks.joined_comparisons, self._compared(forecast, observed)), 1
-        )
+        compared = self._compared(self._seen(forecast, observed), observed)
+        return self.call(getitem, self.call(tile_tasks.joined_comparisons, compared), 1)
 
     def changed(self, function: Callable[..., Errors], *errors: Any) -> Banded:
         banded = [self._in_bands(each) for each in errors]
@@ -124,35 +123,32 @@ class TiledExecutor(Executor):
         parts, tallies = self.compute([[list(self._in_bands(each)) for each in errors], tallies])
         return [tile_learning.whole(*each) for each in parts], tallies
 
-    def _compared(self, forecast: list[Any], observed: Any) -> list[Any]:
-        both = [self._partials(forecast, observed, inflated) for inflated in (True, False)]
+    def _seen(self, forecast: list[Any], observed: Any) -> list[Any]:
         return [
-            self.call(
-                tile_tasks.compare_tile,
-                *(self._plan, tile, observed, *([partials[j] for j in near] for partials in both)),
-            )
+            self.call(tile_tasks.seen, observed, piece, self._cores(near), tile.core.start)
+            for tile, piece, near in zip(self._tiles, forecast, self._touching, strict=True)
+        ]
+
+    def _compared(self, seen: list[Any], observed: Any) -> list[Any]:
+        partials = [self.call(getitem, each, 0) for each in seen]
+        return [
+            self.call(tile_tasks.compare_tile, self._plan, tile, observed, [partials[j] for j in near])
             for tile, near in zip(self._tiles, self._touching, strict=True)
         ]
 
     def _learned(self, i: int, errors: Any, forecast: list[Any], neighbour: Any) -> tuple[Banded, Any]:
-        call, plan, observed, (bands, pooled) = (
-            self.call,
-            self._plan,
-            self.observed(i),
-            self._in_bands(errors),
-        )
-        summaries, compared = (
-            [call(getattr, piece, "summary") for piece in forecast],
-            self._compared(forecast, observed),
-        )
+        call, plan, observed = self.call, self._plan, self.observed(i)
+        (bands, pooled), seen = self._in_bands(errors), self._seen(forecast, observed)
+        summaries, compared = [call(getitem, each, 1) for each in seen], self._compared(seen, observed)
         before = [None] * len(bands) if neighbour is None else self._in_bands(neighbour).bands
-        tallies = [call(tile_learning.tally, each) for each in compared]
-        tally = call(tile_learning.total_tally, bands[0], self.moments[i], tallies)
-        tiles = []
+        begun = []
         for j, near in enumerate(self._touching):
             shared = near, [summaries[k] for k in near], [compared[k] for k in near]
-            progress = call(tile_learning.begin, plan, self.edges, j, bands[j], before[j], observed, *shared)
-            tiles.append(call(tile_learning.start, plan, progress, tally))
+            begun.append(
+                call(tile_learning.begin, plan, self.edges, j, bands[j], before[j], observed, *shared)
+            )
+        tally = call(tile_learning.total_tally, [call(getitem, each, 1) for each in begun])
+        tiles = [call(tile_learning.start, plan, each, tally) for each in begun]
         for step in [tile_learning.advance] * (ROUNDS - 1) + [tile_learning.finish]:
             both = call(tile_learning.answer, plan, pooled, [call(getitem, each, 1) for each in tiles])
             answers, pooled = call(getitem, both, 0), call(getitem, both, 1)
@@ -224,11 +220,9 @@ class TiledExecutor(Executor):
         self.share(window, *rows)
         return window, *rows
 
-    def _partials(self, forecast: list[Any], observed: Any, inflated: bool) -> list[Any]:
+    def _partials(self, forecast: list[Any], observed: Any) -> list[Any]:
         return [
-            self.call(
-                tile_tasks.partial_equivalents, observed, piece, self._cores(near), tile.core.start, inflated
-            )
+            self.call(tile_tasks.partial_equivalents, observed, piece, self._cores(near), tile.core.start)
             for tile, piece, near in zip(self._tiles, forecast, self._touching, strict=True)
         ]
 

@@ -138,24 +138,45 @@ class GridMap:
         for remaining in reversed(range(_PASSES * self.is_coarser)):
             reference = _distinct(reference, _read_by(self.down, own, self.own_layers, layers))
             own = _read_by(self.up, reference, layers, self.own_layers) if remaining else own
-        here, there = _elements(reference, layers), _elements(own, self.own_layers)
         part = replace(
-            self,
-            down=self.down[there][:, here],
-            up=self.up[here][:, there],
-            shape=(len(reference), layers),
-            trust=self.trust[reference],
+            self._between(reference, own),
             margin=np.searchsorted(reference, self.margin[beyond]),
             edge=np.searchsorted(reference, self.edge[beyond]),
         )
         return Window(part, own, reference, np.searchsorted(reference, places))
+
+    def lowering(self, places: Integers) -> Window:
+        """The part of the map that lowers an analysis onto some of the model's sorted places."""
+        layers = self.shape[1]
+        # Never none, since an empty array cannot be reshaped.
+        reference = _read_by(self.down, places, self.own_layers, layers)
+        reference = reference if len(reference) else np.zeros(1, int)
+        own = (
+            places
+            if self.is_coarser
+            else _distinct(places, _read_by(self.up, reference, layers, self.own_layers))
+        )
+        return Window(self._between(reference, own), own, reference, np.searchsorted(own, places))
+
+    def _between(self, reference: Integers, own: Integers) -> GridMap:
+        """With no margin."""
+        here, there = _elements(reference, self.shape[1]), _elements(own, self.own_layers)
+        return replace(
+            self,
+            down=self.down[there][:, here],
+            up=self.up[here][:, there],
+            shape=(len(reference), self.shape[1]),
+            trust=self.trust[reference],
+            margin=self.margin[:0],
+            edge=self.edge[:0],
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
     """A map between some of a model's ``own`` places and some of the ``reference``'s.
 
-    It is right at the ``wanted`` ones among the latter.
+    It is right at the ``wanted`` ones: among the latter for lifting, and among the former for lowering.
     """
 
     mapping: GridMap

@@ -83,6 +83,9 @@ class Nodes:
         if self._whole and len(points) == len(self.grid):
             return self._whole[0]
         matrix = self.grid.at(points).interpolation_from(self.pyramid.geometry, self.reach)
+        # In half the memory.
+        matrix.data = matrix.data.astype(np.float32)
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
         if len(points) == len(self.grid):
             self._whole.append(matrix)
         return matrix

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -12,14 +13,18 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.exceptions import InputError, listed
+from xmmda.execution.graph import Graph
+from xmmda.execution.tiles import band_edges
 from xmmda.files import Ensembles, as_dataset
 from xmmda.grids.axes import Labelled
 from xmmda.grids.space import Space
 from xmmda.inputs.forecasts import Forecasts
-from xmmda.inputs.maps import StateMap
+from xmmda.inputs.maps import FunctionMap, GridMap, StateMap
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.dealing import dealt
 from xmmda.options import Operator, Options
+
+Deal = Callable[[Floats], list[Floats]]
 
 
 def own_columns(sources: Sequence[str], name: str) -> Integers:
@@ -28,13 +33,15 @@ def own_columns(sources: Sequence[str], name: str) -> Integers:
 
 def in_own_space(members: Floats, own: Floats, mapping: StateMap | None) -> Floats:
     """One model's members (place, layer, member) on its grid, absent wherever its forecast ``own`` is."""
-    if mapping is not None:
-        members = mapping.lower(members, own)
-    if not np.isnan(own.sum()):
+    members = members if mapping is None else mapping.lower(members, own)
+    return _masked(members, own, np.isnan(own).all())
+
+
+def _masked(members: Floats, own: Floats, has_missed: Any) -> Floats:
+    """A model that has missed this time altogether starts again everywhere."""
+    if has_missed or not np.isnan(own.sum()):
         return members
-    absent = np.isnan(own).all(axis=-1, keepdims=True)
-    # A model that missed this time altogether starts again everywhere.
-    return members if absent.all() else np.where(absent, np.nan, members)
+    return np.where(np.isnan(own).all(axis=-1, keepdims=True), np.nan, members)
 
 
 def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | None) -> Ensembles:
@@ -61,7 +68,7 @@ def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | N
     )
     for m in forecasts.input_order:
         name, labels, dataset = forecasts.names[m], forecasts.model_labels[m], forecasts.datasets[m]
-        shares = _each_forecast(members, forecasts.arrays[m], deal, m, forecasts.maps[m])
+        shares = _in_bands(members, forecasts, m, deal)
         own = {
             key: c.variable
             for key, c in dataset.coords.items()
@@ -98,28 +105,67 @@ def _aligned(analysis: xr.Dataset, forecasts: Forecasts) -> xr.Dataset:
     return analysis
 
 
-def _each_forecast(
-    analysis: Any, own: Any, deal: Callable[[Floats], list[Floats]], m: int, mapping: StateMap | None
-) -> Any:
-    def apply(analysis: Floats, own: Floats) -> Floats:
-        shares = [in_own_space(deal(analysis[i])[m], own[i], mapping) for i in np.ndindex(own.shape[:-3])]
-        return np.reshape(shares, own.shape).astype(analysis.dtype, copy=False)
-
+def _in_bands(analysis: Any, forecasts: Forecasts, m: int, deal: Deal) -> Any:
+    """One model's share. Lazy input is taken in bands of its places, each with the analysis that it reads."""
+    own, mapping = forecasts.arrays[m], forecasts.maps[m]
+    share = partial(_share, deal=deal, m=m)
     if not isinstance(analysis, da.Array) and not isinstance(own, da.Array):
-        return apply(analysis, own)
+        return share(analysis, own, np.isnan(own).all(axis=(-3, -2, -1)), mapping, slice(None))
     index = ("first", "second")[: own.ndim - 3]
-    analysis, own = (da.asarray(array).rechunk((*[1] * len(index), -1, -1, -1)) for array in (analysis, own))
-    theirs, ours = (*index, "p", "l", "n"), (*index, "q", "k", "m")
-    return da.blockwise(
-        apply,
-        ours,
-        analysis,
-        theirs,
-        own,
-        ours,
-        concatenate=True,
-        meta=np.empty((0,) * own.ndim, analysis.dtype),
+    analysis, own = (
+        da.asarray(each).rechunk(dict.fromkeys(range(len(index)), 1)) for each in (analysis, own)
     )
+    has_missed = _has_missed(own)
+    edges, bands = band_edges(forecasts.model_labels[m].space, analysis.shape[-1]), []
+    for start, stop in pairwise([0, edges[-1]] if isinstance(mapping, FunctionMap) else edges.tolist()):
+        part, theirs, ours, wanted = _band_of(mapping, start, stop)
+        here, there = (
+            each[..., rows, :, :].rechunk(dict.fromkeys((-3, -2, -1), -1), method="tasks")
+            for each, rows in ((analysis, theirs), (own, ours))
+        )
+        bands.append(
+            da.blockwise(
+                partial(share, mapping=part, wanted=wanted),
+                *((*index, *"qkm"), here, (*index, *"pln"), there, (*index, *"qkm"), has_missed, index),
+                adjust_chunks={"q": int(stop - start)},
+                concatenate=True,
+                meta=np.empty((0,) * own.ndim, analysis.dtype),
+            )
+        )
+    return da.concatenate(bands, axis=-3)
+
+
+def _has_missed(own: da.Array) -> Any:
+    """For each forecast. It takes a second reading, or all members would wait in memory for the answer."""
+    graph = Graph([own], paced=True)
+    blocks = [graph(_is_absent, graph.block(own, position)) for position in np.ndindex(own.numblocks)]
+    return graph.array(blocks, tuple((1,) * count for count in own.numblocks), np.dtype(bool)).all(
+        axis=(-3, -2, -1)
+    )
+
+
+def _is_absent(members: Floats) -> Any:
+    return np.isnan(members).all()
+
+
+def _band_of(mapping: StateMap | None, start: int, stop: int) -> tuple[StateMap | None, Any, Any, Any]:
+    """The map for some of a model's places, the reference's and its own that it reads, and those wanted."""
+    if isinstance(mapping, GridMap):
+        window = mapping.lowering(np.arange(start, stop))
+        return window.mapping, window.reference, window.own, window.wanted
+    return mapping, slice(start, stop) if mapping is None else slice(None), slice(start, stop), slice(None)
+
+
+def _share(
+    analysis: Floats, own: Floats, has_missed: Any, mapping: StateMap | None, wanted: Any, deal: Deal, m: int
+) -> Floats:
+    shares = np.empty(own.shape, analysis.dtype)
+    for i in np.ndindex(own.shape[:-3]):
+        members = deal(analysis[i])[m]
+        shares[i] = _masked(
+            members if mapping is None else mapping.lower(members, own[i]), own[i], has_missed[i]
+        )
+    return shares[..., wanted, :, :]
 
 
 def _padded(models: Mapping[str, Labelled], forecasts: Forecasts) -> Labelled:
