@@ -6,6 +6,8 @@ from importlib import import_module
 NAMES = (
     "letkf",
     "million",
+    "atmosphere",
+    "small_jobs",
     "scaling",
     "learning",
     "overhead",

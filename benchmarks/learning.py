@@ -1,4 +1,4 @@
-"""Learning errors from files, and applying them; two workers."""
+"""Learning errors from files, and applying them, with two workers unless stated."""
 
 import tempfile
 from pathlib import Path
@@ -20,6 +20,7 @@ def main():
         )
         print(f"fit, a million points: {seconds / TIMES:.0f} s a time, peak {memory:.2f} GiB")
         print(f"fit, ten times the points and observations: {2 * seconds / (before[0] + after[0]):.1f} times")
+        print(f"fit, two workers: {run_job(large, 'fit', 200)[0] / seconds:.2f} times as fast as one")
         print(f"the errors file: {(large / 'fit.nc').stat().st_size / 2**30:.2f} GiB")
         seconds, memory = run_job(large, "learned", 200, workers=2)
         print(f"assimilate with those errors: {seconds:.0f} s, peak {memory:.2f} GiB", flush=True)

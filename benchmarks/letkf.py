@@ -1,4 +1,4 @@
-"""One model of 40 members on a 100 x 100 grid, 2,000 observations, against DAPPER; one thread each."""
+"""One model of 40 members on 100 x 100 columns, 2,000 observations, against DAPPER and release 0.1."""
 
 import numpy as np
 import xarray as xr
@@ -7,49 +7,55 @@ from threadpoolctl import threadpool_limits
 
 import xmmda
 from benchmarks.measuring import dapper_letkf, timed
+from benchmarks.released import against_release, measured
 
-SIDE, HALF_WIDTH = 100, 5.65
+SIDE, HALF_WIDTH, SAMPLE = 100, 6, 300
+
+
+def case(levels):
+    """The forecast, the observations, and a call that assimilates them."""
+    rng = np.random.default_rng(0)
+    fields = gaussian_filter(rng.normal(size=(41, levels, SIDE, SIDE)), 3, axes=(2, 3), mode="wrap")
+    fields /= fields.std()
+    coords = {"level": np.arange(levels)} | {dim: (dim, np.arange(SIDE), {"modulo": SIDE}) for dim in "yx"}
+    forecast = xr.DataArray(fields[1:], coords, ("member", *coords))
+    at = rng.integers(levels, size=2000), *np.divmod(rng.choice(SIDE**2, 2000, replace=False), SIDE)
+    places = {dim: ("station", values) for dim, values in zip(coords, at, strict=True)}
+    obs = xr.DataArray(fields[0][at] + rng.normal(size=2000), places, "station")
+    paper = xmmda.Filter.paper(solver="local", inflation=1.0, radius=HALF_WIDTH, obs_error=1.0)
+    return forecast, obs, lambda: paper.assimilate(forecast, obs)
+
+
+def timed_job(levels):
+    job = case(levels)[2]
+    return measured(job, warm_up=job, repeats=10 if levels == 1 else 2)
+
+
+def _against_dapper(levels):
+    """On one level everywhere, and on many at a sample of the values."""
+    forecast, obs, job = case(levels)
+    members, seen = forecast.values.reshape(40, -1), forecast.sel(level=obs.level, y=obs.y, x=obs.x).values
+    sample = np.arange(SIDE**2) if levels == 1 else np.random.default_rng(0).choice(members.shape[1], SAMPLE)
+
+    def distances(i):
+        gaps = np.abs(np.array([obs.y, obs.x]).T - divmod(sample[i] % SIDE**2, SIDE))
+        return np.hypot(*np.minimum(gaps, SIDE - gaps).T)
+
+    with threadpool_limits(1):
+        ours, analysis = timed(job, repeats=6 if levels == 1 else 1)
+        theirs, expected, local = dapper_letkf(
+            members[:, sample], seen, obs.values, 1.0, distances, HALF_WIDTH
+        )
+    difference = np.abs(analysis.values.reshape(40, -1)[:, sample] - expected).max()
+    print(f"  {local:.0f} observations near each point; largest difference from DAPPER {difference:.1e}")
+    if levels == 1:
+        print(f"  xmmda {ours:.3f} s, DAPPER {theirs:.2f} s: {theirs / ours:.1f} times as fast")
 
 
 def main():
-    rng = np.random.default_rng(0)
-    fields = gaussian_filter(rng.normal(size=(41, SIDE, SIDE)), 3, axes=(1, 2), mode="wrap")
-    fields /= fields.std()
-    coords = {dim: (dim, np.arange(SIDE), {"modulo": SIDE}) for dim in "yx"}
-    forecast = xr.DataArray(fields[1:], coords, ("member", "y", "x"))
-    y, x = np.divmod(rng.choice(SIDE**2, 2000, replace=False), SIDE)
-    values = fields[0, y, x] + rng.normal(size=len(x))
-    obs = xr.DataArray(values, {"y": ("station", y), "x": ("station", x)}, "station")
-
-    def distances(point):
-        gaps = np.abs(np.array([y, x]).T - divmod(point, SIDE))
-        return np.hypot(*np.minimum(gaps, SIDE - gaps).T)
-
-    paper = xmmda.Filter.paper(solver="local", inflation=1.0, radius=HALF_WIDTH, obs_error=1.0)
-    with threadpool_limits(1):
-        ours, analysis = timed(lambda: forecast.mmda.assimilate(obs, filter=paper), repeats=6)
-        members = fields[1:].reshape(40, -1)
-        theirs, expected, local = dapper_letkf(members, fields[1:, y, x], values, 1.0, distances, HALF_WIDTH)
-    print(f"{local:.0f} observations near each point")
-    print(f"xmmda {ours:.3f} s, DAPPER {theirs:.2f} s: {theirs / ours:.1f} times as fast")
-    print(f"largest difference {np.abs(analysis.values.reshape(40, -1) - expected).max():.1e}")
-    _columns(rng)
-
-
-def _columns(rng, levels=100, side=32, stations=800):
-    """A very wide vertical taper changes next to nothing, but forces an analysis for each value."""
-    fields = gaussian_filter(rng.normal(size=(40, levels, side, side)), 3, axes=(2, 3), mode="wrap")
-    coords = {"level": np.arange(levels)} | {dim: (dim, np.arange(side), {"modulo": side}) for dim in "yx"}
-    forecast = xr.DataArray(fields / fields.std(), coords, ("member", "level", "y", "x"))
-    places = {dim: ("station", rng.integers(forecast.sizes[dim], size=stations)) for dim in coords}
-    obs = xr.DataArray(rng.normal(size=stations), places, "station")
-
-    def seconds(radius):
-        paper = xmmda.Filter.paper(solver="local", inflation=1.0, radius=radius, obs_error=1.0)
-        return timed(lambda: paper.assimilate(forecast, obs), repeats=3)[0]
-
-    by_column, by_value = seconds(3), seconds({"horizontal": 3, "level": 1e5})
-    print(f"{levels} levels: one transform for each column is {by_value / by_column:.1f} times as fast")
+    for levels in 1, 30:
+        against_release(f"{levels} level(s)", timed_job, levels, rounds=3 if levels == 1 else 2)
+        _against_dapper(levels)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from synthetic import (
     smooth,
 )
 
-from xmmda import Filter
+from xmmda import Filter, OptionError
 
 
 def letkf(members, seen, values, variance, tapers):
@@ -53,6 +53,48 @@ def test_a_column_of_few_or_many_levels_gets_the_letkf(rng, levels):
         forecast, forecast[0, 1:2, :25].copy(data=values[None]), obs_error=0.5
     )
     assert_allclose(found.values.reshape(8, -1), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("error", "unit"), [(1.0, 1.0), (0.2, 1e-30), (0.02, 1.0), (1e-3, 1e12)])
+def test_a_large_state_keeps_its_accuracy_in_single_precision(rng, monkeypatch, error, unit):
+    """Every other observation is ordinary, and those on half of the ring have the given error."""
+    monkeypatch.setattr("xmmda.algorithm.local._LARGE_STATE", 0)
+    members, values = rng.normal(size=(30, 200)), rng.normal(size=200)
+    errors = np.where((np.arange(200) < 100) & (np.arange(200) % 2 == 0), error, 1.0)
+    expected = letkf(members, members, values, errors**2, ring_taper(200, 10))
+    found = Filter.paper(solver="local", radius=10).assimilate(
+        on_ring(members * unit, "member"), on_ring(values * unit), obs_error=on_ring(errors * unit)
+    )
+    assert_allclose(found / unit, expected, atol=1e-5)
+
+
+def test_variables_on_the_same_levels_get_the_letkf_with_a_vertical_taper(rng):
+    members, values = rng.normal(size=(3, 9, 4, 50)), rng.normal(size=50)
+    fields = [on_ring(each, "member", "level").assign_coords(level=np.arange(4)) for each in members]
+    obs = fields[0][0, 1:2].copy(data=values[None]).rename("a")
+    found = Filter.paper(solver="local", radius={"horizontal": 4, "level": 1.5}).assimilate(
+        xr.Dataset(dict(zip("abc", fields, strict=True))), obs, obs_error=0.5
+    )
+    tapers = np.kron(gaspari_cohn((np.arange(4)[:, None] - 1) / 1.5), ring_taper(50, 4))
+    for name, own in zip("abc", members, strict=True):
+        expected = letkf(own.reshape(9, -1), members[0, :, 1], values, 0.25, tapers)
+        assert_allclose(found[name].values.reshape(9, -1), expected, atol=1e-6)
+
+
+def test_a_given_taper_multiplies_the_covariance(rng):
+    members, values = rng.normal(size=(6, 12)), rng.normal(size=12)
+    taper = (np.arange(12)[:, None] // 3 == np.arange(12) // 3) * 0.7 + 0.3 * np.eye(12)
+    covariance, mean = taper * np.cov(members.T), members.mean(axis=0)
+    expected = mean + covariance @ np.linalg.solve(covariance + np.eye(12), values - mean)
+    arguments = on_ring(members, "member"), on_ring(values)
+    assert_allclose(Filter.paper(taper=taper).assimilate(*arguments, obs_error=1).mean("member"), expected)
+    for wrong, cause in [
+        (2 * taper, "ones on its diagonal"),
+        (taper[1:, 1:], "12 by 12"),
+        (2 - taper, "semidefinite"),
+    ]:
+        with pytest.raises(OptionError, match=cause):
+            Filter.paper(taper=wrong).assimilate(*arguments, obs_error=1)
 
 
 def test_distances_are_on_the_sphere_at_the_poles_and_the_date_line(rng):

@@ -10,7 +10,7 @@ import numpy as np
 
 from xmmda.grids.geometry import Geometry
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.arrays import Floats, Integers, zeroed
 from xmmda.kernels.bounds import kept_on_bounds
 from xmmda.kernels.fitting.logistic import quantiles
 from xmmda.kernels.members import Ensemble
@@ -130,7 +130,7 @@ class Predictive:
         return [] if weights is None else np.unique(self.setting.scales.source[weights > 0]).tolist()
 
     def _template(self, raw: Ensemble) -> Ensemble:
-        variance = np.nan_to_num(self.deviation[:, : self.setting.scales.own]) ** 2
+        variance = zeroed(self.deviation[:, : self.setting.scales.own]) ** 2
         added = np.where(raw.variance < variance * (1 - 1e-9), variance - raw.variance, 0)
         added[:, self._bounded] += _TIE_BREAK**2 * variance[:, self._bounded]
         if not added.any():

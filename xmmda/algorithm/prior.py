@@ -11,7 +11,7 @@ import numpy as np
 from xmmda.exceptions import XmmdaWarning
 from xmmda.inputs.maps import Native, StateMap
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Booleans, Floats, Integers
+from xmmda.kernels.arrays import Booleans, Floats, Integers, side_by_side
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.outliers import FILL_SIZE, absurd_values, suspect
 from xmmda.kernels.threads import cached_property
@@ -41,15 +41,15 @@ class Prior:
 
     @cached_property
     def raw_means(self) -> Floats:
-        return np.stack([ensemble.mean for ensemble in self.raw], axis=-1)
+        return side_by_side([ensemble.mean for ensemble in self.raw])
 
     @cached_property
     def means(self) -> Floats:
-        return np.stack([ensemble.mean for ensemble in self.ensembles], axis=-1)
+        return side_by_side([ensemble.mean for ensemble in self.ensembles])
 
     @cached_property
     def variances(self) -> Floats:
-        return np.stack([ensemble.variance for ensemble in self.ensembles], axis=-1)
+        return side_by_side([ensemble.variance for ensemble in self.ensembles])
 
 
 def debiased(
@@ -62,7 +62,7 @@ def debiased(
     moment: Moment,
 ) -> Prior:
     """Each model, which is in the reference space, without its bias and with ``sizes`` members."""
-    counts, ensembles = np.stack([_present(part) for part in members], axis=-1), []
+    counts, ensembles = side_by_side([_present(part) for part in members]), []
     for m, (ensemble, size) in enumerate(zip(raw, sizes, strict=True)):
         anomalies = ensemble.anomalies if ensemble.size == size else np.zeros((*ensemble.mean.shape, size))
         ensembles.append(Ensemble(ensemble.mean - _own(bias, counts.shape)[..., m], anomalies))

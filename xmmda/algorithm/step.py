@@ -47,8 +47,14 @@ class Forecast:
 
     def equivalents(self, observed: ObservationVector, *, inflated: bool = True) -> Ensemble:
         """H of the members, at each report's own time."""
-        own, *beside = ensembles_of([self.combined.distribution, *self.beside], inflated=inflated)
-        return observed.apply(own, beside)
+        if (observed, inflated) not in self._equivalents:
+            own, *beside = ensembles_of([self.combined.distribution, *self.beside], inflated=inflated)
+            self._equivalents[observed, inflated] = observed.apply(own, beside)
+        return self._equivalents[observed, inflated]
+
+    @cached_property
+    def _equivalents(self) -> dict[tuple[ObservationVector, bool], Ensemble]:
+        return {}
 
 
 class Step:

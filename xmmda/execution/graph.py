@@ -60,7 +60,7 @@ class Graph:
 
     def placed(self, objects: list[Any], size: int) -> list[TaskRef]:
         """Objects of ``size`` bytes in all, which go straight to the workers if a cluster is in use."""
-        client = getattr(get_scheduler(), "__self__", None)
+        client: Any = getattr(get_scheduler(), "__self__", None)
         if size < _LEAST_SCATTERED_BYTES or not hasattr(client, "scatter"):
             self.share(*objects)
             return [self._shared[id(each)] for each in objects]
@@ -115,6 +115,7 @@ class Graph:
         return f"{name}-{self._token}", len(self._tasks)
 
     def _with(self, name: str, outputs: dict[Any, Any]) -> HighLevelGraph:
+        inputs: list[Any] = [*self._inputs, *self._unpaced]
         return HighLevelGraph.from_collections(
             name, self._tasks | outputs, dependencies=[*self._inputs, *self._unpaced]
         )

@@ -62,7 +62,8 @@ def whole(bands: list[Errors], pooled: Sums) -> Errors:
     """The inverse of cutting. It empties ``bands``, so that no more than one quantity is held twice."""
     template, parts = bands[0].without_places(), [{**band.values, **band.sums} for band in bands]
     bands.clear()
-    values, sums = {}, dict(pooled)
+    values: dict[Quantity, Any] = {}
+    sums = dict(pooled)
     for quantity in list(parts[0]):
         own = [part.pop(quantity) for part in parts]
         (sums if quantity.is_sum else values)[quantity] = (

@@ -44,7 +44,7 @@ def own_site_taper() -> Floats:
     positions, is_x = site + np.maximum(scale - 1, 0) / _Y_PER_SITE, scale == 0
     along = taper_matrix(positions[:, None], np.full(len(site), float(HALF_WIDTH)), np.array([float(_SITES)]))
     by_scale = unit_diagonal(nearest_semidefinite(along * (is_x[:, None] == is_x)))
-    return (by_scale + (site[:, None] == site)) / 2
+    return np.asarray((by_scale + (site[:, None] == site)) / 2)
 
 
 def forecasts() -> dict[str, Case]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import numba
@@ -48,7 +48,7 @@ event.register("numba:compile", _Announcer())
 
 def inner(function: _Kernel) -> _Kernel:
     """For what only kernels call. Without an entry for Python, it compiles much sooner."""
-    return cast(_Kernel, register_jitable(error_model="numpy")(function))
+    return register_jitable(error_model="numpy")(function)
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: np.dtype[Any]) -> Floats:
@@ -62,8 +62,18 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: np.dtype[Any]) -> Floats:
 def ratio(numerator: Floats | float, denominator: Floats, otherwise: float = 0.0) -> Floats:
     """Divide where the denominator is positive."""
     positive = denominator > 0
-    if positive.all():
+    if np.count_nonzero(positive) == positive.size:
         return numerator / denominator
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     np.divide(numerator, denominator, out=out, where=positive)
     return out
+
+
+def zeroed(values: Floats) -> Floats:
+    """With zeros where they are not finite. On a few values, ``np.nan_to_num`` is mostly overhead."""
+    return np.where(np.isfinite(values), values, 0)
+
+
+def side_by_side(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Along a new last axis, without the overhead of ``np.stack``."""
+    return np.concatenate([each[..., None] for each in arrays], axis=-1)

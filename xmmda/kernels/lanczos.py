@@ -55,7 +55,10 @@ def update(state: Ensemble, values: Integers, seen: Floats, tapers: Tapers, prec
     work = [aligned_zeros((*shape, LANES), seen.dtype) for shape in by_lane]
     flat, is_solved = (state.mean.ravel(), state.anomalies.reshape(-1, members)), np.ones(len(values), bool)
     rows = aligned_zeros((most, members), seen.dtype)
-    _update(*flat, values, seen, *tapers, precision, is_solved, np.zeros(LANES), rows, *work)
+    starts, observations, weights = tapers
+    _update(
+        *flat, values, seen, starts, observations, weights, precision, is_solved, np.zeros(LANES), rows, *work
+    )
     return is_solved
 
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio
+from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled, ratio, side_by_side
 from xmmda.kernels.covariance import sample_covariance
 from xmmda.kernels.threads import cached_property
 
@@ -106,16 +106,14 @@ def joined_anomalies(parts: Sequence[Ensemble], factors: Floats, means: Floats, 
     without a pass over the members.
     """
     sizes = np.array([part.size for part in parts])
-    gaps = np.isnan(means).any(axis=-1)
+    gaps = np.asarray(np.isnan(means).any(axis=-1))
     means = means - (np.where(gaps[..., None], 0, means) @ sizes / sizes.sum())[..., None]
-    squares = (
-        factors**2 * np.stack([part.variance for part in parts], axis=-1) @ (sizes - 1) + means**2 @ sizes
-    )
+    squares = factors**2 * side_by_side([part.variance for part in parts]) @ (sizes - 1) + means**2 @ sizes
     scale = np.where(gaps, 1, np.sqrt(ratio(variance * (sizes.sum() - 1), squares)))
     anomalies = np.empty((*gaps.shape, sizes.sum()))
     for m, (part, first) in enumerate(zip(parts, np.cumsum(sizes) - sizes, strict=True)):
-        line = (each[..., m] * scale for each in (factors, means))
-        _place(np.ascontiguousarray(part.anomalies), *map(np.ascontiguousarray, line), first, anomalies)
+        factor, offset = (np.ascontiguousarray(each[..., m] * scale) for each in (factors, means))
+        _place(np.ascontiguousarray(part.anomalies), factor, offset, first, anomalies)
     if gaps.any():
         anomalies[gaps] = Ensemble.of(anomalies[gaps]).with_variance(variance[gaps]).anomalies
     return anomalies

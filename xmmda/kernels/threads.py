@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
@@ -15,12 +15,17 @@ if TYPE_CHECKING:
     from functools import cached_property as cached_property
 else:
 
-    class cached_property(functools.cached_property):
+    class cached_property:
         """Without Python 3.11's lock, which all instances share, so that tiles would take turns."""
 
         def __init__(self, function: Callable[[Any], Any]) -> None:
-            super().__init__(function)
-            self.lock = nullcontext()
+            self.function, self.name, self.__doc__ = function, function.__name__, function.__doc__
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            value = instance.__dict__[self.name] = self.function(instance)
+            return value
 
 
 _lock = threading.Lock()

@@ -192,7 +192,7 @@ def _values(
             block, beyond = block.reshape(*field.shape, *rest), setting.space.shape[0] - field.places.stop
             padding = [(field.places.start, beyond), *[(0, 0)] * (block.ndim - 1)]
             columns.append(np.pad(block, padding, constant_values=np.nan) if np.any(padding) else block)
-        values = np.concatenate(columns, axis=1)
+        values: Any = np.concatenate(columns, axis=1)
     elif quantity.name in data:
         values = np.asarray(read(quantity.name, *dims), float)
     else:

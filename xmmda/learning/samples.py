@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio, side_by_side, zeroed
 from xmmda.kernels.fitting.ridge import add_equations
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Quantity
@@ -35,7 +35,7 @@ class Extent(NamedTuple):
     def holds(self, positions: Integers) -> Booleans:
         """Whether some of ``places``, by their positions, are in the core."""
         places = self.places[positions]
-        return (self.core.start <= places) & (places < self.core.stop)
+        return np.asarray((self.core.start <= places) & (places < self.core.stop))
 
 
 @dataclass(eq=False)
@@ -102,7 +102,7 @@ class Samples:
         """H of a field (place, layer, ...) on the extent's places."""
         flat = field.reshape(self.operator.shape[1], -1)
         found = flat[self.operator.indices] if self._are_on_points else self.operator @ flat
-        return found.reshape(len(self.values), *field.shape[2:])
+        return np.asarray(found).reshape(len(self.values), *field.shape[2:])
 
     def at_place(self, key: Hashable, field: Floats) -> Floats:
         """The value of a field (place, layer) of the core at each sample's place, even in another tile."""
@@ -177,7 +177,7 @@ class Samples:
     def layer_mean(self, quantity: Quantity, values: Floats, keep: float) -> Floats:
         """The running mean of values (sample, ...) in each layer, passing over NaN."""
         known = np.isfinite(values)
-        sums = self.add(quantity, self.by_layer(np.stack([known, np.where(known, values, 0)], axis=-1)), keep)
+        sums = self.add(quantity, self.by_layer(side_by_side([known, np.where(known, values, 0)])), keep)
         return ratio(sums[..., 1], sums[..., 0])
 
     def equations(self, features: Floats, targets: Floats) -> Floats:
@@ -197,7 +197,7 @@ class Samples:
         (elements, rows, shares), layers = self._entries, self.shape[1]
         reached, node = np.unique(nodes.of_place[self.extent.core][elements // layers], return_inverse=True)
         elements, shape = node * layers + elements % layers, (len(reached), layers)
-        counts = np.bincount(elements, shares, len(reached) * layers).reshape(shape)
+        counts: Any = np.bincount(elements, shares, len(reached) * layers).reshape(shape)
         return reached, _equations(elements, rows, shares, features, targets, shape), counts
 
     @property
@@ -226,7 +226,7 @@ class Samples:
     @cached_property
     def _elements(self) -> Integers:
         """The core's value that each entry of the operator reads, or -1."""
-        elements = self.operator.indices.astype(np.int64)
+        elements: Integers = self.operator.indices.astype(np.int64)
         if self._is_closed:
             return elements
         elements -= self.extent.core_in_places.start * self.shape[1]
@@ -287,5 +287,5 @@ def _sharpened(record: Record, parts: Sequence[tuple[Any, ...]]) -> tuple[Intege
     forth, back = sparse.csr_array((weights, *layout), shape), sparse.csr_array((shares, *layout), shape).T
     weight, sharp = back @ np.isfinite(values), values
     for _ in range(_SHARPENINGS):
-        sharp = sharp + values - forth @ ratio(back @ np.nan_to_num(sharp), weight)
+        sharp = sharp + values - forth @ ratio(back @ zeroed(sharp), weight)
     return _by_number(record, [(numbers, sharp)])

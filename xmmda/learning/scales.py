@@ -7,6 +7,7 @@ matter.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -129,8 +130,8 @@ class Scales:
         low, high, power = self.low[layer], self.high[layer], self.power[layer]
         if power == 1:
             return np.asarray(np.clip(latent, low, high))
-        if np.isinf(high) or np.isinf(low):
-            sign, bound = (1, low) if np.isinf(high) else (-1, high)
+        if math.isinf(high) or math.isinf(low):
+            sign, bound = (1, low) if math.isinf(high) else (-1, high)
             distance = np.maximum(sign * latent, 0) ** (1 / power) if power else np.exp(sign * latent)
             return np.asarray(bound + sign * distance)
         middle = np.where(np.isnan(latent), np.nan, (low + high) / 2)
@@ -144,13 +145,14 @@ class Scales:
         low, high, power = self.low[layer], self.high[layer], self.power[layer]
         if power == 1:
             return values
-        values, total = np.clip(values, low, high), 0.0
+        values = np.minimum(np.maximum(values, low), high)
+        distances = [
+            (sign, sign * (values - end)) for sign, end in ((1, low), (-1, high)) if math.isfinite(end)
+        ]
+        if power:
+            return sum(sign * distance**power for sign, distance in distances)
         with np.errstate(divide="ignore"):
-            for sign, bound in (1, low), (-1, high):
-                if np.isfinite(bound):
-                    distance = np.abs(values - bound)
-                    total = total + sign * (distance**power if power else np.log(distance))
-        return total
+            return sum(sign * np.log(distance) for sign, distance in distances)
 
 
 def by_variable(space: Space, value: Any, option: str) -> Mapping[Any, Any]:

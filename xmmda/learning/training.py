@@ -126,7 +126,8 @@ class Training:
 
     def advanced(self, progress: Progress, answers: Mapping[Hashable, Any]) -> tuple[Progress, Requests]:
         """Take each learner of a tile as far as the answers allow. It is done when nothing is requested."""
-        errors, case, waiting, requests = progress.errors, progress.case, [], {}
+        errors, case, requests = progress.errors, progress.case, {}
+        waiting: list[int] = []
         if case is None:
             return progress, {}
         answers = {**progress.answers, **answers}

@@ -9,7 +9,7 @@ import numpy as np
 
 from xmmda.algorithm.combining.weighted_mean import WeightedMean, area_size
 from xmmda.algorithm.distribution import Distribution, Predictive, Ties
-from xmmda.kernels.arrays import Floats, ratio
+from xmmda.kernels.arrays import Floats, ratio, side_by_side, zeroed
 from xmmda.kernels.members import Ensemble, joined_anomalies
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.calibration.location import (
@@ -66,9 +66,9 @@ class DistributionalRegression:
         miss, left = expected_miss(self.errors, self.moment)
         location, variance = self.location + miss * np.sqrt(self.variance), self.variance * left * self._fixed
         own = slice(self.setting.scales.own)
-        raw = self._raw_anomalies(np.nan_to_num(variance[:, own]))
+        spread = self._raw_anomalies(zeroed(variance[:, own]))
         inflation = self.inflation[:, own] if isinstance(self.inflation, np.ndarray) else self.inflation
-        geometry, raw = self.base.region.geometry, Ensemble(location[:, own], raw)
+        geometry, raw = self.base.region.geometry, Ensemble(location[:, own], spread)
         return Predictive(
             raw,
             location,
@@ -97,9 +97,7 @@ class DistributionalRegression:
             shares = shares + errors[MATRIX_SHARE][..., None] * base.matrix_weighted[1]
         if errors[TRANSFORM_WEIGHTS] is not None:
             mixing = (np.arange(scales.own)[:, None] == scales.source) * errors[TRANSFORM_WEIGHTS]
-            shares = (mixing + np.eye(*mixing.shape) * ~mixing.any(axis=1, keepdims=True)) @ np.nan_to_num(
-                shares
-            )
+            shares = (mixing + np.eye(*mixing.shape) * ~mixing.any(axis=1, keepdims=True)) @ zeroed(shares)
         return np.where(np.isnan(base.mean[:, : scales.own, None]), np.nan, shares[:, : scales.own])
 
     @property
@@ -137,7 +135,7 @@ class DistributionalRegression:
     def _terms(self) -> Floats:
         """What a blend is made of: the members' spread, the models' disagreement, and one."""
         constant = np.isfinite(self.base.mean) * is_compact(self.setting)
-        return np.stack([self.base.within, self.base.between, constant], axis=-1)
+        return side_by_side([self.base.within, self.base.between, constant])
 
     @cached_property
     def _factors(self) -> Floats:
@@ -202,12 +200,15 @@ class DistributionalRegression:
         base, scales, unit = self.base, self.setting.scales, np.sqrt(self._typical)
         level, columns = base.of(base.raw_means), []
         for sign, bound, end in zip((1, -1), (scales.low, scales.high), scales.ends, strict=True):
+            if np.isinf(bound).all():
+                columns += [np.zeros(unit.shape), np.zeros(unit.shape)]
+                continue
             on_it = [
                 (sign * (each - bound[: scales.own, None]) <= 0).sum(axis=-1) for each in base.prior.members
             ]
-            share = base.of(ratio(np.stack(on_it, axis=-1) * 1.0, base.prior.counts * 1.0)[:, scales.source])
+            share = base.of(ratio(side_by_side(on_it) * 1.0, base.prior.counts * 1.0)[:, scales.source])
             columns += [share, np.exp(-ratio(np.maximum(sign * (level - end), 0), unit))]
-        return np.asarray(np.stack(columns, axis=-1) * unit[..., None])
+        return np.asarray(side_by_side(columns) * unit[..., None])
 
     def _raw_anomalies(self, variance: Floats) -> Floats:
         """The models' members about zero, with as much of the ``variance`` as they can account for.

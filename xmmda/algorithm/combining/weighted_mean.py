@@ -11,7 +11,7 @@ from scipy import sparse
 from xmmda.algorithm.combining.interface import Region
 from xmmda.algorithm.prior import Prior
 from xmmda.grids.geometry import Geometry
-from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio, side_by_side, zeroed
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.calibration.scale import SAMPLE_SIZE
@@ -49,9 +49,7 @@ class WeightedMean:
 
     @cached_property
     def raw_variances(self) -> Floats:
-        return self._with_transformed(
-            np.stack([each.variance for each in self.prior.raw], axis=-1), "variance"
-        )
+        return self._with_transformed(side_by_side([each.variance for each in self.prior.raw]), "variance")
 
     @cached_property
     def standing(self) -> Floats:
@@ -93,7 +91,7 @@ class WeightedMean:
 
     @cached_property
     def contrasts(self) -> Floats:
-        return np.nan_to_num(self.means - self.mean[..., None])
+        return zeroed(self.means - self.mean[..., None])
 
     @cached_property
     def within(self) -> Floats:
@@ -119,7 +117,7 @@ class WeightedMean:
         )
         trust = self.region.trust.min(axis=-1)
         mean, shares = (
-            np.nan_to_num(mean - self.mean[:, own]) * trust,
+            zeroed(mean - self.mean[:, own]) * trust,
             (shares - self.weights[:, own]) * trust[..., None],
         )
         return scales.padded(mean), scales.padded(shares)
@@ -165,7 +163,7 @@ class WeightedMean:
         if not self.setting.scales.extra:
             return own
         return np.concatenate(
-            [own, np.stack([getattr(each, moment) for each in self._transformed], axis=-1)], axis=1
+            [own, side_by_side([getattr(each, moment) for each in self._transformed])], axis=1
         )
 
     @cached_property

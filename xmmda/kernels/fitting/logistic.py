@@ -6,6 +6,7 @@ With ``r`` the residual over the logistic scale and ``F`` the logistic function,
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ def conjugate_step(found: Scores, share: Floats, samples: Floats) -> Floats:
     return np.asarray(samples * np.log1p(found.stretch * share / samples) + variance / (2 * samples))
 
 
+@lru_cache(maxsize=8)
 def quantiles(size: int) -> Floats:
     """At the middles of ``size`` equally likely intervals, where members score the best CRPS."""
     return np.asarray(logit((np.arange(size) + 0.5) / size) / _SCALES_PER_DEVIATION)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats, ratio
+from xmmda.kernels.arrays import Floats, ratio, side_by_side, zeroed
 from xmmda.kernels.fitting.logistic import conjugate_step
 from xmmda.learning.calibration.residuals import has_residuals, residuals
 from xmmda.learning.errors import Errors, Quantity, running_sum
@@ -133,7 +133,7 @@ def _design(case: TrainingCase) -> Design:
 
 def _former_variance(case: TrainingCase) -> Floats | None:
     """What a blend knew, if there was one: the variance that it gives today."""
-    return None if case.errors[BLEND] is None else np.nan_to_num(case.forecast.arrays["latent_variance"])
+    return None if case.errors[BLEND] is None else zeroed(case.forecast.arrays["latent_variance"])
 
 
 def _as_fit(variance: Floats | None, case: TrainingCase, typical: Floats) -> Fit | None:
@@ -147,13 +147,12 @@ def _as_fit(variance: Floats | None, case: TrainingCase, typical: Floats) -> Fit
 def scale_predictors(typical: Floats, within: Floats, between: Floats, anomaly: Floats) -> Floats:
     """(place, layer, predictor), from the members' variance, the models' disagreement and the anomaly."""
     disagreement, spread = ratio(between, typical), ratio(within + between, typical)
-    return np.stack(
+    return side_by_side(
         [
             np.log1p(disagreement),
             np.log(spread + _SMALL_SPREAD),
             np.arcsinh(ratio(anomaly, np.sqrt(typical))),
-        ],
-        axis=-1,
+        ]
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xmmda.kernels.arrays import Booleans, Floats, ratio
+from xmmda.kernels.arrays import Booleans, Floats, ratio, zeroed
 from xmmda.kernels.fitting.logistic import quantiles
 from xmmda.learning.errors import Errors, Quantity, running_sum
 from xmmda.learning.learner import Learner, TrainingCase
@@ -142,7 +142,7 @@ def bounded_members(
             scales, errors, location[:, layer, None] + deviation[:, layer, None] * standard, layer
         )
         weight = weights[layer] * np.isfinite(values)
-        mean, total = mean + weight * np.nan_to_num(values), total + weight
+        mean, total = mean + weight * zeroed(values), total + weight
         at_low, at_high = at_low + weight * (values == low), at_high + weight * (values == high)
     mean = np.clip(ratio(mean, total, np.nan), low, high)
     return np.where(2 * at_low > total, low, np.where(2 * at_high > total, high, mean))

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats
+from xmmda.kernels.arrays import Floats, zeroed
 from xmmda.learning.errors import Errors, Quantity
 from xmmda.learning.learner import Learner, TrainingCase
 from xmmda.learning.learners.cycles import LABELS, Cyclic
@@ -65,4 +63,4 @@ class Climate(Learner):
 
 def anomalies(errors: Errors, means: Floats, moment: Moment) -> Floats:
     """Of the models' raw means from their own climates; zero where either is unknown."""
-    return np.nan_to_num(0 * means if errors[CLIMATE] is None else means - _CLIMATE.at(errors, moment))
+    return zeroed(0 * means if errors[CLIMATE] is None else means - _CLIMATE.at(errors, moment))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -51,10 +52,10 @@ class Cycles(Learner):
 
 def harmonics(moment: Moment) -> Floats:
     """In the order of ``LABELS``; zero without dates."""
-    if np.isnan(moment.season):
+    if math.isnan(moment.season):
         return np.zeros(len(LABELS))
-    angles = 2 * np.pi * np.outer([moment.season, moment.time / DAY % 1], [1, 2])
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).ravel()
+    angles = [math.tau * (k * phase) for phase in (moment.season, moment.time / DAY % 1) for k in (1, 2)]
+    return np.array([wave(angle) for angle in angles for wave in (math.cos, math.sin)])
 
 
 def usable(errors: Errors, *, as_trend: bool = False) -> Booleans:

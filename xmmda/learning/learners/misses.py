@@ -42,14 +42,15 @@ class Misses(Learner):
             return 0.0, None
         n_layers = self.setting.space.shape[1]
         (place, layer), past = np.divmod(observed.element, n_layers), errors.sums.get(MISSES)
-        counts, limit = forecast.arrays["is_debiased"][place, layer], np.inf
+        counts = forecast.arrays["is_debiased"][place, layer]
+        limit: Floats | float = np.inf
         if past is not None and forecast.experience > _SETTLED:
             typical = ratio(past[:, 1], past[:, 0] * (past[:, 1] > 0), np.inf)[layer]
             limit = np.where(
                 counts, threshold * np.sqrt(np.maximum(typical, variance + observed.noise)), np.inf
             )
         credible, own = np.clip(innovations, -limit, limit), counts & extent.holds(place)
-        new = np.array([np.bincount(layer, own * each, n_layers) for each in (1, credible**2)]).T
+        new = np.array([np.bincount(layer, own * each, n_layers) for each in (1, credible**2)], float).T
         return innovations - credible, new
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:

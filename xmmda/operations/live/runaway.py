@@ -23,8 +23,9 @@ class Runaway:
 
     def __init__(self, models: LiveModels, times: np.ndarray) -> None:
         self._models, self._times, self._initial = models, times, models.job.forecasts.load(0)
-        self._usual = [
-            Ensemble.of(np.moveaxis(each, 1, 0).reshape(each.shape[1], -1)).variance for each in self._initial
+        self._scales = [
+            ratio(1.0, Ensemble.of(np.moveaxis(each, 1, 0).reshape(each.shape[1], -1)).variance)
+            for each in self._initial
         ]
 
     def blame(self, before: Progress, forecasts: Sequence[Floats], states: Sequence[Floats]) -> int:
@@ -51,8 +52,8 @@ class Runaway:
 
     def _variances(self, states: Sequence[Floats]) -> Floats:
         """Of every value of every model, as multiples of the usual."""
-        pairs = zip(states, self._usual, strict=True)
-        return np.concatenate([ratio(Ensemble.of(state).variance, usual).ravel() for state, usual in pairs])
+        pairs = zip(states, self._scales, strict=True)
+        return np.concatenate([(Ensemble.of(state).variance * scale).ravel() for state, scale in pairs])
 
     def _models_can_run(self, cycle: int) -> bool:
         """A model that fails over the same interval from its initial members too has a fault of its own."""
