@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples lint docs bench
+.PHONY: demo test slow examples lint docs bench
 
 demo: $(VENV)/.package
 	$(BIN)/xmmda demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples -m "not slow"
+
+slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples -m slow
 
 examples: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/examples

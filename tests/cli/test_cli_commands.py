@@ -135,6 +135,7 @@ def test_a_file_for_each_member(run, forecast):
 
 
 @pytest.mark.parametrize("flags", ["--workers 2", "--workers 1 --processes"])
+@pytest.mark.slow
 def test_schedulers_give_the_same_numbers(run, case, forecast, flags):
     result = run(f"assimilate a.nc b.nc --obs obs.nc --obs-error 1 {flags} -o out.nc")
     assert "xmmda: observations: " in result.stderr

@@ -17,6 +17,7 @@ def assert_is_cf(path):
     assert result.returncode == 0, result.stdout
 
 
+@pytest.mark.slow
 def test_five_centres_at_toulouse(run, real_data, tmp_path, monkeypatch):
     monkeypatch.chdir(real_data / "toulouse")
     run(f"backtest CWAO.nc DEMS.nc ECMF.nc EGRR.nc RKSL.nc --obs obs.nc -o '{tmp_path}/out.nc'")

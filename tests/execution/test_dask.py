@@ -70,7 +70,7 @@ def test_method_2s_combinations_are_independent_tasks(rng):
 def test_reading_keeps_pace_with_learning(rng, monkeypatch, small_tiles, operation, tiled):
     forecast, obs = globe(rng, step=15)
     forecast, obs = (each.expand_dims(time=np.arange(8)) for each in (forecast, obs))
-    read, ahead, update = {0}, [], Training.update
+    read, ahead, case = {0}, [], Training.case
 
     def note(block, block_id=None):
         read.add(block_id[0])
@@ -78,14 +78,14 @@ def test_reading_keeps_pace_with_learning(rng, monkeypatch, small_tiles, operati
 
     def note_lead(training, errors, summary, *observations):
         # Idle workers get the chance to read on.
-        threading.Event().wait(0.02)
+        threading.Event().wait(0.01)
         ahead.append(max(read) - summary.moment.time)
-        return update(training, errors, summary, *observations)
+        return case(training, errors, summary, *observations)
 
-    monkeypatch.setattr(Training, "update", note_lead)
+    monkeypatch.setattr(Training, "case", note_lead)
     monkeypatch.setattr("xmmda.inputs.forecasts._SMALL_BYTES", 0)
     if tiled:
-        small_tiles()
+        small_tiles(5000)
     lazy = forecast.copy(data=forecast.chunk(time=1).data.map_blocks(note, meta=forecast.data[:0]))
     with dask.config.set(scheduler="threads", num_workers=4):
         getattr(Filter(radius=2000, solver="local"), operation)(lazy, obs).compute()

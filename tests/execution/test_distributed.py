@@ -27,6 +27,7 @@ def cluster():
         yield started
 
 
+@pytest.mark.slow
 def test_a_cluster_learns_the_same_from_lazy_persisted_or_shuffled_input(
     cluster, rng, small_tiles, monkeypatch
 ):
@@ -42,6 +43,7 @@ def test_a_cluster_learns_the_same_from_lazy_persisted_or_shuffled_input(
         xr.testing.assert_allclose(shuffled.mmda.fit(obs), errors, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_learned_errors_do_not_travel_in_the_graph(cluster, rng, small_tiles, monkeypatch, tmp_path):
     forecast, obs = (each.expand_dims(time=[0, 1, 2]) for each in globe(rng))
     errors, last = forecast.mmda.fit(obs), forecast.isel(time=[2]).chunk()
@@ -61,6 +63,7 @@ def test_learned_errors_do_not_travel_in_the_graph(cluster, rng, small_tiles, mo
             assert_allclose(result, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_even_if_a_worker_is_killed(cluster, rng, small_tiles):
     forecast, obs = globe(rng)
     expected = forecast.mmda.assimilate(obs, radius=900)

@@ -83,7 +83,7 @@ def test_every_operation_gives_the_numbers_of_the_whole(rng, small_tiles, make, 
     whole = results()
     shares = whole["weights"]
     assert getattr(shares, "t", shares).sum("model").median() == pytest.approx(1)
-    small_tiles()
+    small_tiles(6000 if case is staggered else 2500)
     for name, found in results().items():
         assert not found.chunksizes
         xr.testing.assert_allclose(found, whole[name], atol=1e-5)

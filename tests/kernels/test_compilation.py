@@ -28,6 +28,7 @@ def on_a_terminal(command, **settings):
     return shown.decode()
 
 
+@pytest.mark.slow
 def test_the_first_run_and_the_next_agree_to_the_last_bit(rng, tmp_path):
     forecast, obs = globe(rng, members=11)
     forecast.rename("t").to_netcdf(tmp_path / "forecast.nc")

@@ -19,6 +19,7 @@ def fitted(forecast, obs, split, **options):
     return members.transpose("time", "station", "member").values, obs.values[split:]
 
 
+@pytest.mark.slow
 def test_bias_and_amplitude_follow_the_season(rng):
     times = xr.date_range("2000-01-01", periods=260, freq="9D")
     season = np.cos(2 * np.pi * times.day_of_year.values / 365)[:, None]
@@ -30,6 +31,7 @@ def test_bias_and_amplitude_follow_the_season(rng):
     assert crps(members, later) < 1.15 * NORMAL
 
 
+@pytest.mark.slow
 def test_bias_and_spread_follow_the_time_of_day(rng):
     times = xr.date_range("2022-03-01", periods=240, freq="3h")
     sun = np.sin(2 * np.pi * times.hour.values / 24)[:, None]
@@ -42,6 +44,7 @@ def test_bias_and_spread_follow_the_time_of_day(rng):
 
 
 @pytest.mark.parametrize("delay", [1, 4])
+@pytest.mark.slow
 def test_a_forecast_gains_what_persists_over_its_delay_and_no_more(rng, delay):
     truth = 10 * rng.normal(size=(150, 25))
     forecast, obs = station_forecasts(
@@ -105,6 +108,7 @@ def test_a_late_model_waits_until_it_is_known_and_then_helps(rng):
 
 
 @pytest.mark.parametrize("bounds", [(0, None), (None, 0), (0, 100)])
+@pytest.mark.slow
 def test_the_chance_of_lying_on_a_bound_is_calibrated(rng, bounds):
     def seen(latent):
         sign = -1 if bounds[0] is None else 1

@@ -16,6 +16,7 @@ def ratio(members, truth):
 
 
 @pytest.mark.parametrize(("models", "size", "members"), [(1, 1, 40), (6, 1, None), (2, 6, 40)])
+@pytest.mark.slow
 def test_leads_and_variables(rng, models, size, members):
     """The error has a correlation of 0.85 between leads and -0.7 between variables, unlike the members."""
     coords = {"init": 10 * np.arange(STARTS), "lead": np.arange(1, LEADS + 1), "site": np.arange(SITES)}

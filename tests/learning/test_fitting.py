@@ -44,6 +44,7 @@ def test_a_time_is_not_learned_twice(rng):
 
 
 @pytest.mark.parametrize("most_nodes", [20_000, 5])
+@pytest.mark.slow
 def test_bias_error_weights_and_spread_are_recovered(rng, monkeypatch, most_nodes):
     for limit in "_MOST_NODES", "_MOST_SLOPES", "_FEWEST_NODES":
         monkeypatch.setattr(f"xmmda.learning.regression.{limit}", most_nodes)
@@ -61,6 +62,7 @@ def test_bias_error_weights_and_spread_are_recovered(rng, monkeypatch, most_node
     assert_allclose(combined.var("member", ddof=1).mean() ** 0.5, error, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_bias_follows_the_season_and_the_forecasts_own_value(rng):
     dates = xr.date_range("2001-01-01", periods=240, freq="5D")
     truth = on_ring(5 * rng.normal(size=(240, 4)), "time").assign_coords(time=dates)
@@ -73,6 +75,7 @@ def test_bias_follows_the_season_and_the_forecasts_own_value(rng):
         assert scores["varying"] < 0.3 * scores["constant"]
 
 
+@pytest.mark.slow
 def test_a_model_given_twice_adds_no_confidence(rng):
     forecast, obs = history(rng, times=160, errors=(1, 1, 1.5))
     doubled = xr.concat([forecast, forecast.sel(model=["a"]).assign_coords(model=["copy"])], "model")

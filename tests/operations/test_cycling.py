@@ -34,6 +34,7 @@ def assert_same_run(found, expected):
         xr.testing.assert_equal(getattr(found, name), getattr(expected, name))
 
 
+@pytest.mark.slow
 def test_the_default_beats_the_paper_which_beats_the_observations():
     case = twin(300)
     best, paper = (
@@ -130,6 +131,7 @@ Filter().cycle(MODELS | {"weak": fatal}, case.initial, case.obs, lag=2, store=sy
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path, Path(__file__).parent], check=False)
     assert killed.returncode == -signal.SIGKILL

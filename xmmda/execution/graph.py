@@ -116,9 +116,7 @@ class Graph:
 
     def _with(self, name: str, outputs: dict[Any, Any]) -> HighLevelGraph:
         inputs: list[Any] = [*self._inputs, *self._unpaced]
-        return HighLevelGraph.from_collections(
-            name, self._tasks | outputs, dependencies=[*self._inputs, *self._unpaced]
-        )
+        return HighLevelGraph.from_collections(name, self._tasks | outputs, dependencies=inputs)
 
     def _argument(self, argument: Any) -> Any:
         if isinstance(argument, list):

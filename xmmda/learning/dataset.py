@@ -157,7 +157,7 @@ def from_dataset(data: xr.Dataset, training: Training, setting: Setting, *, lear
         float(files.as_seconds(data[name].values)) if count or data[name].dtype != object else np.nan
         for name in _TIMES
     )
-    sums = {
+    sums: dict[Quantity, Any] = {
         q: values if np.ndim(values) else np.asarray(values)
         for q, values in found.items()
         if q.is_sum and values is not None

@@ -100,12 +100,14 @@ class TrainingCase:
         return self._shared[name]  # type: ignore[no-any-return]
 
     def lightened(self, read: Collection[str]) -> TrainingCase:
-        """For a tile that waits: with H applied, and only the arrays that are ``read`` on the core."""
+        """For a tile that waits: H is applied, and of all fields only the arrays that are ``read`` are kept."""
         for name, array in self.near.items():
             if array.shape[1] == len(self.setting.scales):
                 self.sampled(name)
         arrays = {name: self.forecast.arrays[name].copy() for name in read}
-        light = replace(self, forecast=self.forecast._replace(arrays=arrays), near={})
+        light = replace(
+            self, forecast=self.forecast._replace(arrays=arrays), near={}, errors=self.errors.without_places()
+        )
         vars(light).update({name: getattr(self, name) for name in ("unscaled", "samples", "is_debiased")})
         return light
 

@@ -107,7 +107,7 @@ class Training:
             forecast._replace(arrays={name: each[core] for name, each in near.items()}),
             *(near, extent, observed, np.arange(len(values)) if numbers is None else numbers, operator),
             *(values - excess, innovations - excess, variance, totals),
-            *(self.setting, errors.without_places(), Attempt({}, TilePool({}))),
+            *(self.setting, errors, Attempt({}, TilePool({}))),
         )
 
     def update(self, errors: Errors, case: TrainingCase) -> Errors:

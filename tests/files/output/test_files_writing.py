@@ -233,6 +233,7 @@ def test_any_scheduler_streams(tmp_path):
     xr.testing.assert_equal(open_file(tmp_path / "out.nc").t, RESULTS["grid"])
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(tmp_path):
     from distributed import Client, LocalCluster
 

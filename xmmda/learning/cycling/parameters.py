@@ -41,7 +41,7 @@ class Parameters(Learner):
         is_unobserved = True if errors[EXPERIENCE] is None else ~errors[EXPERIENCE].any(axis=1)
         is_parameter = is_static & is_uncertain & is_unobserved
         if is_parameter.any() and errors[_SHAPES] is None:
-            errors |= {_SHAPES: case.forecast.arrays["anomalies"] * is_parameter[:, None]}
+            errors |= {_SHAPES: case.forecast.extracts["anomalies"] * is_parameter[:, None]}
         return errors | {IS_PARAMETER: 1.0 * is_parameter}
 
 
