@@ -147,7 +147,9 @@ class DenseSolver:
         for m in self.order:
             if m == start:
                 continue
-            other = self._estimate(prior, m)
+            if m not in prior.estimates:
+                prior.estimates[m] = self._estimate(prior, m)
+            other = prior.estimates[m]
             if prior.is_complete:
                 yield m, other
                 continue

@@ -50,6 +50,8 @@ class LocalSolver:
 
     def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
         """All starts share one mean and variance; each keeps its own correlations."""
+        if len(prior.ensembles) == 1:
+            return [Absorbed(prior.ensembles[0])]
         mean, variance, _ = self.closed_form(prior)
         models = (prior.ensembles[m] for m in starts)
         return [

@@ -26,7 +26,10 @@ class Moment(NamedTuple):
         """Random numbers that depend on the seed, the time and their purpose, and on nothing else."""
         # Adding zero turns -0.0, which has other bits, into 0.0.
         time = struct.unpack("2Q", struct.pack("2d", self.time + 0.0, self.lead + 0.0))
-        return np.random.default_rng([seed, *time, zlib.crc32(purpose.encode())])
+        numbers = int(seed), *time, zlib.crc32(purpose.encode())
+        # The words that NumPy would cut these numbers into, only much faster.
+        words = b"".join(n.to_bytes(4 * max(-(-n.bit_length() // 32), 1), "little") for n in numbers)
+        return np.random.Generator(np.random.PCG64(np.frombuffer(words, "<u4").astype(np.uint32)))
 
     @property
     def run(self) -> Moment:

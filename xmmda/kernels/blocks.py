@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmmda.kernels.arrays import Floats, Integers, aligned_zeros, compiled
+from xmmda.kernels.arrays import Floats, Integers, compiled, inner
 from xmmda.kernels.taper import Sites, gaspari_cohn, taper
 
 # The values in a block: a multiple of every processor's vector length.
@@ -50,34 +50,17 @@ def reaches(sites: Sites, across: Floats, signals: Floats) -> Floats:
     ``across`` is its taper to the layers in hand. Where ``signals`` are the forecast's variance over ``r``,
     and not zero, the taper is regulated to act as it would on the covariance (Nerger et al., 2012).
     """
-    return np.column_stack([across, signals, sites.half_widths, sites.points])
+    return np.column_stack([across, signals, sites.half_widths, _in_threes(sites.points)])
 
 
 def tapers(
-    regions: Regions,
-    region: Integers,
-    lanes: Sites,
-    observed: Floats,
-    periods: Floats,
-    dtype: np.dtype[np.floating],
+    regions: Regions, region: Integers, lanes: Sites, observed: Floats, periods: Floats, room: Floats
 ) -> Tapers:
-    """Of blocks (block, lane), each in its ``region``."""
+    """Of blocks (block, lane), each in its ``region``. The weights go into ``room`` (observation, lane)."""
     spans = np.column_stack([regions.observation_starts[region], regions.observation_starts[region + 1]])
-    room = int(np.diff(spans).sum())
-    found = Tapers(
-        np.zeros(len(region) + 1, np.int64), np.empty(room, np.int64), np.empty((room, LANES), dtype)
-    )
-    points = np.ascontiguousarray(lanes.points.swapaxes(1, 2))
-    _fill(
-        regions.observations,
-        spans,
-        points,
-        lanes.half_widths,
-        observed,
-        periods,
-        aligned_zeros(LANES, np.dtype(float)),
-        *found,
-    )
+    found = Tapers(np.zeros(len(region) + 1, np.int64), np.empty(len(room), np.int64), room)
+    points, periods = np.ascontiguousarray(_in_threes(lanes.points).swapaxes(1, 2)), _in_threes(periods)
+    _fill(regions.observations, spans, points, lanes.half_widths, observed, periods, np.zeros(LANES), *found)
     return found
 
 
@@ -104,14 +87,16 @@ def _fill(
             across, signal, width = observed[j, 0], observed[j, 1], observed[j, 2]
             if across == 0:
                 continue
-            for axis in range(len(periods)):
-                here, period = observed[j, 3 + axis], periods[axis]
-                for b in range(lanes):
-                    # With a period of zero both ways round are the same.
-                    gap = abs(here - points[block, axis, b])
-                    squares[b] = min(gap * gap, (period - gap) * (period - gap)) + (squares[b] if axis else 0)
             for b in range(lanes):
-                reached += squares[b] < 2 * (width * width + widths[b] * widths[b])
+                squares[b] = 0
+            # Three axes at once, since loops this short are mostly overhead.
+            for axis in range(0, len(periods), 3):
+                x, y, z = points[block, axis], points[block, axis + 1], points[block, axis + 2]
+                x0, y0, z0 = observed[j, 3 + axis], observed[j, 4 + axis], observed[j, 5 + axis]
+                px, py, pz, reached = periods[axis], periods[axis + 1], periods[axis + 2], 0
+                for b in range(lanes):
+                    squares[b] += _square(x[b] - x0, px) + _square(y[b] - y0, py) + _square(z[b] - z0, pz)
+                    reached += squares[b] < 2 * (width * width + widths[b] * widths[b])
             if not reached:
                 continue
             if is_uniform and width == widths[0]:  # The usual case, which vectorises.
@@ -126,3 +111,16 @@ def _fill(
                     weights[count, b] /= 1 + signal * (1 - weights[count, b])
             used[count], count = j, count + 1
         starts[block + 1] = count
+
+
+@inner
+def _square(gap: float, period: float) -> float:
+    """The short way round. With a period of zero both ways are the same."""
+    shorter = min(abs(gap), abs(period - abs(gap)))
+    return shorter * shorter
+
+
+def _in_threes(by_axis: Floats) -> Floats:
+    """Filled up with axes on which everything is at zero."""
+    lacking = np.zeros((*by_axis.shape[:-1], -by_axis.shape[-1] % 3))
+    return np.concatenate([by_axis, lacking], axis=-1)

@@ -16,6 +16,8 @@ from xmmda.kernels.blocks import LANES, Tapers
 from xmmda.kernels.members import Ensemble
 
 _MOST_STEPS = 60
+# Loops over the lanes take this many members at once, since shorter ones are mostly overhead.
+_FOLD = 4
 
 
 class Precision(NamedTuple):
@@ -44,21 +46,39 @@ DOUBLE = Precision.of(np.float64, 1e-7, 1e8, poles=24)
 SINGLE = Precision.of(np.float32, 1e-6, 300.0, poles=8)
 
 
-def update(state: Ensemble, values: Integers, seen: Floats, tapers: Tapers, precision: Precision) -> Booleans:
+class Work(NamedTuple):
+    """Room for the runs of many blocks, none of which has more observations than ``rows`` has."""
+
+    rows: Floats
+    products: Floats
+    vectors: Floats
+    basis: Floats
+    matrix: Floats
+    scratch: Floats
+    wide: Floats
+
+    @classmethod
+    def of(cls, observations: int, members: int, dtype: np.dtype[np.floating]) -> Work:
+        members, steps = -(-members // _FOLD) * _FOLD, _MOST_STEPS + 1
+        by_lane = (observations,), (2, members), (steps, members), (2, steps), (3, steps)
+        shapes = (observations, members), *((*each, LANES) for each in by_lane), (3, _FOLD * LANES)
+        return cls(*(aligned_zeros(shape, dtype) for shape in shapes))
+
+
+def update(
+    state: Ensemble, values: Integers, seen: Floats, tapers: Tapers, precision: Precision, work: Work
+) -> Booleans:
     """Analyse the flat ``values`` (block, lane) of a state in place, and say which blocks were solved.
 
     ``seen`` is ``Y``, with ``d`` as a last column: ``x`` becomes ``A^-½ x``, and the mean gains ``dᵀ W Y A⁻¹
     x``.
     """
-    most, steps, members = int(np.diff(tapers.starts).max()), _MOST_STEPS + 1, state.size
-    by_lane = (most,), (members,), (steps, members), (2, steps), (3, steps)
-    work = [aligned_zeros((*shape, LANES), seen.dtype) for shape in by_lane]
-    flat, is_solved = (state.mean.ravel(), state.anomalies.reshape(-1, members)), np.ones(len(values), bool)
-    rows = aligned_zeros((most, members), seen.dtype)
-    starts, observations, weights = tapers
-    _update(
-        *flat, values, seen, starts, observations, weights, precision, is_solved, np.zeros(LANES), rows, *work
+    flat, is_solved = (
+        (state.mean.ravel(), state.anomalies.reshape(-1, state.size)),
+        np.ones(len(values), bool),
     )
+    starts, observations, weights = tapers
+    _update(*flat, values, seen, starts, observations, weights, precision, is_solved, np.zeros(LANES), *work)
     return is_solved
 
 
@@ -80,8 +100,9 @@ def _update(
     basis: Floats,
     matrix: Floats,
     scratch: Floats,
+    wide: Floats,
 ) -> None:
-    (members, lanes), (tolerance, condition, shifts, factors) = vectors.shape, precision
+    members, lanes, (tolerance, condition, shifts, factors) = anomalies.shape[1], len(norms), precision
     for block in range(len(values)):
         first, end, at = starts[block], starts[block + 1], values[block]
         if first == end:
@@ -92,24 +113,23 @@ def _update(
             for k in range(members):
                 own[j, k] = row[k]
         _normalise(anomalies, at, norms, basis[0])
-        steps = _tridiagonalise(own, weights, basis, matrix, scratch, projected, tolerance, condition)
+        steps = _tridiagonalise(own, weights, basis, matrix, scratch, wide, projected, tolerance, condition)
         if not steps:
             is_solved[block] = False
             continue
         _solve_tridiagonal(matrix, steps, shifts, factors, scratch)
-        _expand(basis, scratch[1], steps, vectors)
-        np.dot(own, vectors, projected)
+        _expand(basis, scratch, steps, wide, vectors)
+        np.dot(own, vectors[1], projected)
         for j in range(len(own)):
             departure = seen[observations[first + j], members]
             for b in range(lanes):
                 projected[0, b] = departure * weights[j, b] * projected[j, b] + (projected[0, b] if j else 0)
-        _expand(basis, scratch[0], steps, vectors)
         for b in range(lanes):
             if b == 0 or at[b] != at[b - 1]:
                 x = anomalies[at[b]]
                 mean[at[b]] += norms[b] * projected[0, b]
                 for k in range(members):
-                    x[k] += norms[b] * vectors[k, b]
+                    x[k] += norms[b] * vectors[0, k, b]
 
 
 @inner
@@ -131,6 +151,7 @@ def _tridiagonalise(
     basis: Floats,
     matrix: Floats,
     scratch: Floats,
+    wide: Floats,
     projected: Floats,
     tolerance: float,
     condition: float,
@@ -140,27 +161,30 @@ def _tridiagonalise(
     ``matrix`` gets the diagonal, and each row's link to the one before. A lane stops at its own residual,
     whatever the others still need.
     """
-    residuals, pivots, along = scratch[0, 0], scratch[1, 0], scratch[2, 0]
-    members, lanes = seen.shape[1], weights.shape[1]
+    residuals, pivots, along, lanes = scratch[0, 0], scratch[1, 0], scratch[2, 0], weights.shape[1]
+    sums, factors, links, width = wide[0], wide[1], wide[2], wide.shape[1]
+    folded = basis.reshape(len(basis), basis.shape[1] // _FOLD, width)
     for b in range(lanes):
         residuals[b] = pivots[b] = 1
     for step in range(_MOST_STEPS):
-        before, current, product = basis[max(step - 1, 0)], basis[step], basis[step + 1]
+        before, current, product = folded[max(step - 1, 0)], folded[step], folded[step + 1]
         diagonal, link, length = matrix[0, step], matrix[1, step], matrix[1, step + 1]
-        np.dot(seen, current, projected)
+        np.dot(seen, basis[step], projected)
         for i in range(weights.size):
             projected.flat[i] *= weights.flat[i]
-        np.dot(seen.T, projected, product)
-        for b in range(lanes):
-            along[b] = length[b] = 0
-        for k in range(members):
-            for b in range(lanes):
-                along[b] += product[k, b] * current[k, b]
-        for k in range(members):
-            for b in range(lanes):
-                left = product[k, b] - along[b] * current[k, b] - link[b] * before[k, b]
+        np.dot(seen.T, projected, basis[step + 1])
+        for k in range(len(product)):
+            for b in range(width):
+                sums[b] += product[k, b] * current[k, b]
+        _collect(sums, along)
+        _repeat(along, factors)
+        _repeat(link, links)
+        for k in range(len(product)):
+            for b in range(width):
+                left = product[k, b] - factors[b] * current[k, b] - links[b] * before[k, b]
                 product[k, b] = left
-                length[b] += left * left
+                sums[b] += left * left
+        _collect(sums, length)
         going = 0
         for b in range(lanes):
             if not along[b] <= condition:
@@ -174,10 +198,29 @@ def _tridiagonalise(
                 length[b], along[b], going = norm, 1 / norm, going + 1
         if not going:
             return step + 1
-        for k in range(members):
-            for b in range(lanes):
-                product[k, b] *= along[b]
+        _repeat(along, factors)
+        for k in range(len(product)):
+            for b in range(width):
+                product[k, b] *= factors[b]
     return 0
+
+
+@inner
+def _repeat(by_lane: Floats, wide: Floats) -> None:
+    for first in range(0, len(wide), len(by_lane)):
+        part = wide[first:]
+        for b in range(len(by_lane)):
+            part[b] = by_lane[b]
+
+
+@inner
+def _collect(wide: Floats, by_lane: Floats) -> None:
+    """Add up each lane's sums, and leave them at zero."""
+    for first in range(0, len(wide), len(by_lane)):
+        part = wide[first:]
+        for b in range(len(by_lane)):
+            by_lane[b] = by_lane[b] + part[b] if first else part[b]
+            part[b] = 0
 
 
 @inner
@@ -205,11 +248,17 @@ def _solve_tridiagonal(matrix: Floats, steps: int, shifts: Floats, weights: Floa
 
 
 @inner
-def _expand(basis: Floats, coefficients: Floats, steps: int, out: Floats) -> None:
-    """The vectors (member, lane) with these ``coefficients`` in the basis."""
+def _expand(basis: Floats, coefficients: Floats, steps: int, wide: Floats, out: Floats) -> None:
+    """The two vectors (2, member, lane) with these ``coefficients`` in the basis."""
+    rows, width = basis.shape[1] // _FOLD, wide.shape[1]
+    folded, vectors = basis.reshape(len(basis), rows, width), out.reshape(2, rows, width)
+    first, second, for_first, for_second = vectors[0], vectors[1], wide[1], wide[2]
     for i in range(out.size):
         out.flat[i] = 0
     for i in range(steps):
-        for k in range(out.shape[0]):
-            for b in range(out.shape[1]):
-                out[k, b] += coefficients[i, b] * basis[i, k, b]
+        _repeat(coefficients[0, i], for_first)
+        _repeat(coefficients[1, i], for_second)
+        for k in range(rows):
+            for b in range(width):
+                first[k, b] += for_first[b] * folded[i, k, b]
+                second[k, b] += for_second[b] * folded[i, k, b]

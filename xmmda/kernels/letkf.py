@@ -8,19 +8,20 @@ takes one Lanczos run together. Where many values have the same ``A``, it is che
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from xmmda.kernels import lanczos
-from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled
-from xmmda.kernels.blocks import Regions, Tapers, tapers
+from xmmda.kernels.arrays import Floats, Integers, aligned_zeros, compiled
+from xmmda.kernels.blocks import LANES, Regions, Tapers, tapers
 from xmmda.kernels.inverse_root import inverse_root
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.taper import Sites
 from xmmda.kernels.threads import cached_property
 
-_BLOCKS_AT_ONCE = 32
+_BLOCKS_AT_ONCE, _TAPERS_AT_ONCE = 32, 50_000
 
 
 def exact_transform(seen: Floats, departures: Floats) -> tuple[Floats, Floats]:
@@ -42,6 +43,7 @@ class LocalAnalysis:
     periods: Floats
     seen: Floats
     regions: Regions
+    _by_type: dict[Any, tuple[Floats, Floats, lanczos.Work]] = field(default_factory=dict)
 
     def update(self, layers: Integers, reaches: Floats, precisions: Sequence[lanczos.Precision]) -> None:
         """Some layers that have the same taper.
@@ -50,23 +52,29 @@ class LocalAnalysis:
         transform.
         """
         regions, places, numbers = self.regions.blocks(len(layers) if precisions else 1)
-        for first in range(0, len(regions), _BLOCKS_AT_ONCE):
-            left = np.arange(first, min(first + _BLOCKS_AT_ONCE, len(regions)))
+        for first in range(0, len(regions), self._batch):
+            left = np.arange(first, min(first + self._batch, len(regions)))
             for precision in *precisions, None:
                 place, layer = places[left], layers[numbers[left]]
                 lanes = Sites(self.sites.points[place], self.sites.half_widths[place, layer])
-                dtype = (precision or lanczos.DOUBLE).shifts.dtype
-                near = tapers(self.regions, regions[left], lanes, reaches, self.periods, dtype)
+                seen, room, work = self._at(precision or lanczos.DOUBLE)
+                near = tapers(self.regions, regions[left], lanes, reaches, self.periods, room)
                 if precision is None:
                     self._transform((place[..., None], layer[..., None] if precisions else layers), near)
-                elif not len(left := left[~self._solve((place, layer), near, precision)]):
+                    break
+                values = place * self.state.mean.shape[1] + layer
+                if not len(left := left[~lanczos.update(self.state, values, seen, near, precision, work)]):
                     break
 
-    def _solve(self, at: tuple[Integers, Integers], near: Tapers, precision: lanczos.Precision) -> Booleans:
-        seen = self._single if precision is lanczos.SINGLE else self.seen
-        return lanczos.update(
-            self.state, np.ravel_multi_index(at, self.state.mean.shape), seen, near, precision
-        )
+    def _at(self, precision: lanczos.Precision) -> tuple[Floats, Floats, lanczos.Work]:
+        """``seen``, and room for the tapers and the runs, in that precision."""
+        if (dtype := precision.shifts.dtype) not in self._by_type:
+            most = int(np.diff(self.regions.observation_starts).max())
+            with np.errstate(over="ignore"):
+                seen = self.seen.astype(dtype, copy=False)
+            room = aligned_zeros((most * self._batch, LANES), dtype)
+            self._by_type[dtype] = seen, room, lanczos.Work.of(most, self.state.size, dtype)
+        return self._by_type[dtype]
 
     def _transform(self, at: tuple[Integers, Integers], near: Tapers) -> None:
         x = self.state.anomalies[at]
@@ -74,9 +82,10 @@ class LocalAnalysis:
         self.state.anomalies[at] = x
 
     @cached_property
-    def _single(self) -> Floats:
-        with np.errstate(over="ignore"):
-            return self.seen.astype(np.float32)
+    def _batch(self) -> int:
+        """How many blocks are taken at once."""
+        most = np.diff(self.regions.observation_starts).max()
+        return int(np.clip(_TAPERS_AT_ONCE // max(most, 1), 1, _BLOCKS_AT_ONCE))
 
 
 @compiled

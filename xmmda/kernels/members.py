@@ -54,6 +54,8 @@ class Ensemble:
 
     def at(self, rows: Booleans | Integers | slice) -> Ensemble:
         """Some of its places, or of its observations."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         return Ensemble(self.mean[rows], self.anomalies[rows])
 
     def inflated(self, factor: Floats | float) -> Ensemble:

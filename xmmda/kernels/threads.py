@@ -39,6 +39,8 @@ def _blas_libraries() -> list[Any]:
 
 
 def _set_threads(library: Any, count: int) -> None:
+    if library.get_num_threads() == count:
+        return
     library.set_num_threads(count)
     # From threadpoolctl 3.8, a thread that sets OpenBLAS's limit shuts all others out until it lets go.
     if hasattr(library, "clear_controlling_thread"):

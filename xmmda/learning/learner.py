@@ -100,7 +100,7 @@ class TrainingCase:
         return self._shared[name]  # type: ignore[no-any-return]
 
     def lightened(self, read: Collection[str]) -> TrainingCase:
-        """For a tile that waits: H is applied, and of all fields only the arrays that are ``read`` are kept."""
+        """For a tile that waits: H is applied, and the only fields kept are those that are ``read``."""
         for name, array in self.near.items():
             if array.shape[1] == len(self.setting.scales):
                 self.sampled(name)
