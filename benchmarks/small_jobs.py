@@ -35,18 +35,29 @@ def _write_stations(folder):
         )
 
 
-def _compare(title, folder, arguments, *, cold=False):
-    """Unless the cache is to be ``cold``, the better of two runs counts, since the first may compile."""
+def _shortened(source, target, names, **first):
+    target.mkdir()
+    for name in names:
+        xr.load_dataset(source / f"{name}.nc").head(first if name != "obs" else {}).to_netcdf(
+            target / f"{name}.nc"
+        )
+    return target
+
+
+def _compare(title, folder, arguments, *, warm_up=None):
+    """A run in the folder ``warm_up`` fills Numba's cache first. Without one, the cache is empty."""
     seconds = []
     for code in release(), ROOT:
         with tempfile.TemporaryDirectory() as scratch:
             command = [sys.executable, "-m", "xmmda", *arguments.split(), "-o", Path(scratch, "out.nc")]
-            settings = environment(code, **({"NUMBA_CACHE_DIR": scratch} if cold else {}))
+            settings = environment(code, **({"NUMBA_CACHE_DIR": scratch} if warm_up is None else {}))
 
-            def run(command=command, settings=settings):
+            def run(folder=folder, command=command, settings=settings):
                 subprocess.run(command, cwd=folder, env=settings, check=True, stderr=subprocess.DEVNULL)
 
-            seconds.append(timed(run, repeats=1 if cold else 2)[0])
+            if warm_up is not None:
+                run(warm_up)
+            seconds.append(timed(run)[0])
     theirs, ours = seconds
     print(
         f"{title}: {theirs / ours:.2f} times as fast (0.1 {theirs:.1f} s; now {ours:.1f} s)",
@@ -55,15 +66,18 @@ def _compare(title, folder, arguments, *, cold=False):
 
 
 def main():
-    with tempfile.TemporaryDirectory() as scratch:
-        _write_stations(Path(scratch))
-        _compare(f"{STATIONS} stations, {LEADS} leads", scratch, "backtest a.nc b.nc c.nc --obs obs.nc")
-    if "XMMDA_DATA" in os.environ:
+    with tempfile.TemporaryDirectory() as name:
+        _write_stations(scratch := Path(name))
+        short = _shortened(scratch, scratch / "stations", ["a", "b", "c", "obs"], init=7, lead=2)
+        _compare(f"{STATIONS} stations", scratch, "backtest a.nc b.nc c.nc --obs obs.nc", warm_up=short)
+        if "XMMDA_DATA" not in os.environ:
+            return
         data = Path(os.environ["XMMDA_DATA"])
+        short = _shortened(data / "frankfurt", scratch / "rain", ["ens", "hres", "obs"], time=20)
         rain = "backtest ens.nc hres.nc --obs obs.nc --delay 30h --bounds 0:"
-        _compare("Frankfurt", data / "frankfurt", rain)
+        _compare("Frankfurt", data / "frankfurt", rain, warm_up=short)
         grid = "assimilate srftGrid.nc --obs stations_20040131.csv --obs-error 1.5"
-        _compare("the UWME grid, with an empty cache", data / "uwme", grid, cold=True)
+        _compare("the UWME grid, with an empty cache", data / "uwme", grid)
 
 
 if __name__ == "__main__":
