@@ -107,6 +107,7 @@ def begin(
     observed, mean = Step(plan).synchronised(observed, comparison.mean[kept], matrix, arrays["mean"])
     moments, summary = (mean, comparison.uninflated_variance[kept]), own._replace(arrays=arrays)
     case = plan.training.case(errors, summary, observed, matrix, moments, extent, rows[kept])
+    trim()
     tally = quality.count(comparisons[near.index(tile)][1].status) * (not errors.has_seen(own.moment))
     return plan.training.begun(errors, replace(case, neighbour=neighbour)), tally
 
@@ -123,7 +124,6 @@ def _within(observed: ObservationVector, places: Integers, layers: int) -> Obser
 
 
 def total_tally(tallies: Sequence[Integers]) -> Integers:
-    trim()
     return np.asarray(np.sum(tallies, axis=0))
 
 
@@ -144,6 +144,7 @@ def advance(
 
 
 def answer(plan: Plan, sums: Sums, requests: Sequence[Requests]) -> tuple[dict[Hashable, Any], Sums]:
+    trim()
     record = Record(dict(sums), plan.training.setting.pyramid)
     return answered(record, requests), record.sums
 
