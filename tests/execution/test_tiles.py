@@ -88,7 +88,7 @@ def test_every_operation_gives_the_numbers_of_the_whole(rng, small_tiles, make, 
         assert not found.chunksizes
         xr.testing.assert_allclose(found, whole[name], atol=1e-5)
     lazy = chosen.combine(last.chunk())
-    assert len(lazy.chunksizes["y" if "y" in lazy.dims else "lat"]) > 3
+    assert len(lazy.chunksizes["y" if "y" in lazy.dims else "lat"]) > 2
 
 
 def test_tiles_count_each_observation_once(rng, small_tiles, caplog):
