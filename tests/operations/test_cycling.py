@@ -191,3 +191,33 @@ def test_recursive_forecasts_restart_from_the_combination():
     assert_allclose(recursive[0], once[0])
     assert_allclose(recursive[1], chosen.forecast(MODELS, restart, [0.1]).forecast[0, 0])
     assert not np.allclose(recursive[1], once[1])
+
+
+def test_the_default_restarts_each_model_from_the_combined_mean_with_its_own_anomalies():
+    case, seen = twin(12, sizes=(3, 20)), {name: [] for name in MODELS}
+
+    def watched(name):
+        def model(state, start, end):
+            seen[name].append((state, MODELS[name](state, start, end)))
+            return seen[name][-1][1]
+
+        return model
+
+    models = {name: watched(name) for name in MODELS}
+    run = Filter().forecast(models, starts_of(case, 10), [0.1, 0.2], case.obs, recursive=True)
+    mean = run.forecast.isel(init=-1, lead=0).mean("member")
+    for *_, (_, first), (restarted, _) in seen.values():
+        assert_allclose(restarted, (first - first.mean("member") + mean).transpose(*restarted.dims))
+
+
+@pytest.mark.parametrize("sizes", [(3, 40), (1, 10)])
+def test_the_defaults_recursive_forecasts_stay_near_the_attractor(sizes):
+    case, largest = twin(25, sizes), []
+
+    def best(state, start, end):
+        largest.append(abs(state).max())
+        return Lorenz96(8, sites=12)(state, start, end)
+
+    models, leads = {"weak": best, "strong": Lorenz96(14, sites=12)}, np.arange(1, 9) / 10
+    Filter().forecast(models, starts_of(case, 15), leads, case.obs, recursive=True)
+    assert max(largest) < 2 * abs(case.truth).max()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xmmda import Filter
-from xmmda.experiments.cases import Case
+from xmmda.experiments.cases import DEFAULT, Case
 from xmmda.experiments.four_models import HALF_WIDTH, METHOD_2, POOLED, WELL_OBSERVED
 from xmmda.models import WithModelError
 
@@ -27,4 +27,5 @@ def contenders() -> dict[str, Case]:
     return {name: together.alone(name) for name in models} | {
         POOLED: together.with_options(method="pooled"),
         METHOD_2: together.with_options(method="superensemble"),
+        DEFAULT: together.by_default(),
     }

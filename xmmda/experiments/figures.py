@@ -17,7 +17,7 @@ from xmmda.experiments.tables import Columns
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 _JOINED = {POOLED: "#000000", METHOD_1: "#0072B2", METHOD_2: "#D55E00", DEFAULT: "#7B3294"}
 _OTHERS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9")
-_MARKERS = "os^vDPX"
+_MARKERS = "os^vDPX*"
 
 
 def compared(columns: Columns) -> Figure:

@@ -35,7 +35,7 @@ def contenders(
     methods = {POOLED: "pooled", METHOD_1: "reference", METHOD_2: "superensemble"}
     alone = {name: together.alone(name, ALL_MEMBERS) for name in BY_FORCING}
     joined = {label: together.with_options(method=method) for label, method in methods.items()}
-    return alone | joined
+    return alone | joined | {DEFAULT: together.by_default()}
 
 
 def convergence() -> dict[str, Case]:
@@ -45,7 +45,7 @@ def convergence() -> dict[str, Case]:
 
 def orders() -> dict[str, Case]:
     cases = contenders()
-    method_1, _ = cases.pop(METHOD_1), cases.pop(METHOD_2)
+    method_1, *_ = map(cases.pop, (METHOD_1, METHOD_2, DEFAULT))
     return cases | {
         ORDER + ", ".join(name.removeprefix("F = ") for name in order): method_1.with_options(order=order)
         for order in permutations(BY_FORCING)

@@ -31,7 +31,7 @@ def analyses() -> dict[str, Case]:
         f"{label}, paper's taper": cases[label].with_options(taper=own_site_taper())
         for label in (HIGH, METHOD_1)
     }
-    return cases | tapered | {DEFAULT: cases[METHOD_1].by_default()}
+    return cases | tapered
 
 
 def own_site_taper() -> Floats:
@@ -56,7 +56,7 @@ def _contenders(interval: float) -> dict[str, Case]:
     paper = Filter.paper(method="reference", reference=HIGH, radius=RADIUS, initial_model_error=obs_variance)
     together = Case(World(_TRUTH, interval, obs_variance**0.5), paper, _MODELS, dict.fromkeys(_MODELS, 20))
     coarse = together.alone(LOW).with_options(reference=LOW, radius=HALF_WIDTH)
-    return {HIGH: together.alone(HIGH), LOW: coarse, METHOD_1: together}
+    return {HIGH: together.alone(HIGH), LOW: coarse, METHOD_1: together, DEFAULT: together.by_default()}
 
 
 @cache

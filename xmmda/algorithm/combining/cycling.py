@@ -77,8 +77,12 @@ class Cycling(Calibrated):
             blocks.append(block @ rotation(block.shape[-1], rng))
         return Ensemble(ensemble.mean, np.concatenate(blocks, axis=-1))
 
-    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
-        """A shift to the common mean would lift members off a bound."""
-        if self.options.bounds is None:
-            return super().restart(members, columns)
-        return dealt(members, columns, self.sizes)
+    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
+        """From one mean, forecasts differ by the models' errors alone, which the weights can use.
+
+        With bounds, a shift to it would lift members off them.
+        """
+        shares, mean = dealt(members, columns, self.sizes), members.mean(axis=-1, keepdims=True)
+        if self.options.bounds is not None:
+            return shares
+        return [own + mean - own.mean(axis=-1, keepdims=True) for own in shares]

@@ -14,7 +14,6 @@ from xmmda.algorithm.solver import Absorbed
 from xmmda.grids.geometry import Geometry
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.dealing import dealt
 from xmmda.kernels.members import Ensemble
 from xmmda.learning.calibration.location import POINT_WEIGHTS
 from xmmda.learning.catalogue import CALIBRATED
@@ -43,10 +42,15 @@ class Calibrated(Combination):
             WeightedMean(self.setting, prior, region), self.result_models, inflation
         )
 
-    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
-        """From one mean, forecasts differ by the models' errors alone, which the weights can use."""
+    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
+        """Each model's own anomalies, about the combined mean.
+
+        The issued members are stretched point by point, and their spread is a function of the models'. If
+        the models went on from them, both would compound from lead to lead until a model blew up.
+        """
         mean = members.mean(axis=-1, keepdims=True)
-        return [own + mean - own.mean(axis=-1, keepdims=True) for own in dealt(members, columns, self.sizes)]
+        pairs = zip(prior.ensembles, self.sizes, strict=True)
+        return [mean + own.anomalies if size > 1 else mean for own, size in pairs]
 
     def _resized(self, moment: Moment, ensemble: Ensemble, size: int) -> Ensemble:
         return ensemble.resized(size, self.options.seed).spaced()

@@ -156,8 +156,8 @@ class Combination(ABC):
         """Members in the order that the next forecast's will descend from."""
         return ensemble
 
-    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
-        """The members that each model goes on from, given the ``columns`` that came from it."""
+    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
+        """What each model goes on from, given the ``columns`` of ``members`` that came from it."""
         pairs = zip(columns, self.sizes, strict=True)
         return [members[..., own] if len(own) else sample_of(members, size) for own, size in pairs]
 

@@ -187,7 +187,9 @@ class Cycle:
                 [step.result(window[0], self.moments[k - self.lag])] if 0 < self.lag < len(window) else []
             )
             window = [combination.mixed(each, moment) for each in window]
-            states = self.models.restart(step.handed_on(window[-1], inflation, moment), members)
+            states = self.models.restart(
+                step.handed_on(window[-1], inflation, moment), forecast.prior, members
+            )
             after = Progress(
                 k + 1,
                 states,
@@ -214,7 +216,7 @@ class Cycle:
         if later >= 0:
             with filtering():
                 states = self.models.restart(
-                    step.issued(forecast.combined.distribution, redraw=False), members
+                    step.issued(forecast.combined.distribution, redraw=False), forecast.prior, members
                 )
             ahead = self.models.advance(states, self.times[k], self.times[later])
             with filtering():

@@ -116,7 +116,7 @@ class LeadForecasts:
                 entries.append(summary(self.job, forecast))
                 if recursive:
                     states = self.models.restart(
-                        step.issued(forecast.combined.distribution, redraw=False), states
+                        step.issued(forecast.combined.distribution, redraw=False), forecast.prior, states
                     )
             if self.observations is not None:
                 forecasts.append(forecast)

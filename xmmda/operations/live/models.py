@@ -9,6 +9,7 @@ from typing import Any
 import dask
 import numpy as np
 
+from xmmda.algorithm.prior import Prior
 from xmmda.exceptions import CycleError, InputError, listed
 from xmmda.execution.job import Job
 from xmmda.kernels.arrays import Floats
@@ -59,10 +60,10 @@ class LiveModels:
             results = [_run(name, model, state, start, end) for name, model, state in runs]
         return [self._checked(m, result, states[m]) for m, result in enumerate(results)]
 
-    def restart(self, members: Floats, own: Sequence[Floats]) -> list[Floats]:
+    def restart(self, members: Floats, prior: Prior, own: Sequence[Floats]) -> list[Floats]:
         """Each model's share of the members of a combined forecast or an analysis."""
         plan = self.job.plan
-        shares = zip(plan.combination.restart(members, self._columns), own, plan.maps, strict=True)
+        shares = zip(plan.combination.restart(members, self._columns, prior), own, plan.maps, strict=True)
         return [
             in_own_space(self.job.step.bounded(share), forecast, mapping)
             for share, forecast, mapping in shares
