@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmmda.kernels.arrays import Floats, Integers, compiled, inner
-from xmmda.kernels.taper import Sites, gaspari_cohn, taper
+from xmmda.kernels.arrays import Floats, Integers, compiled
+from xmmda.kernels.taper import Sites, gaspari_cohn, short_way, taper
 
 # The values in a block: a multiple of every processor's vector length.
 LANES = 32
@@ -95,7 +95,8 @@ def _fill(
                 x0, y0, z0 = observed[j, 3 + axis], observed[j, 4 + axis], observed[j, 5 + axis]
                 px, py, pz, reached = periods[axis], periods[axis + 1], periods[axis + 2], 0
                 for b in range(lanes):
-                    squares[b] += _square(x[b] - x0, px) + _square(y[b] - y0, py) + _square(z[b] - z0, pz)
+                    dx, dy, dz = short_way(x[b] - x0, px), short_way(y[b] - y0, py), short_way(z[b] - z0, pz)
+                    squares[b] += dx * dx + dy * dy + dz * dz
                     reached += squares[b] < 2 * (width * width + widths[b] * widths[b])
             if not reached:
                 continue
@@ -111,13 +112,6 @@ def _fill(
                     weights[count, b] /= 1 + signal * (1 - weights[count, b])
             used[count], count = j, count + 1
         starts[block + 1] = count
-
-
-@inner
-def _square(gap: float, period: float) -> float:
-    """The short way round. With a period of zero both ways are the same."""
-    shorter = min(abs(gap), abs(period - abs(gap)))
-    return shorter * shorter
 
 
 def _in_threes(by_axis: Floats) -> Floats:

@@ -35,17 +35,21 @@ def taper(distance: float, width_a: float, width_b: float) -> float:
 
 
 @inner
+def short_way(gap: float, period: float) -> float:
+    """Round a periodic axis. With a period of zero both ways are the same, so it needs no branch."""
+    return min(abs(gap), abs(period - abs(gap)))
+
+
+@inner
 def distances_between(a: Floats, b: Floats, periods: Floats) -> Floats:
     """From each point of ``a`` to each of ``b``, the short way round each axis that has a positive period."""
     squares, by_axis = np.zeros((len(a), len(b))), np.ascontiguousarray(b.T)
     for axis in range(len(periods)):
-        # With a period of zero both ways are the same, so the loop needs no branch and vectorises.
         period = periods[axis]
         for i in range(len(a)):
             here = a[i, axis]
             for j in range(len(b)):
-                gap = abs(here - by_axis[axis, j])
-                squares[i, j] += min(gap * gap, (period - gap) ** 2)
+                squares[i, j] += short_way(here - by_axis[axis, j], period) ** 2
     return np.sqrt(squares, squares)
 
 

@@ -17,11 +17,9 @@ from scipy import sparse
 
 from xmmda.grids.geometry import Geometry, Pairs
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.fitting.ridge import residual_equations, ridge_path, trial
+from xmmda.kernels.fitting.descent import PENALTIES, correct
 from xmmda.kernels.threads import cached_property
 
-# In samples: from next to no shrinkage to leaving the level out.
-PENALTIES = np.array([0.25, 1, 4, 16, 64, 256, np.inf])
 # An expected penalty may well be wrong by a factor of eight.
 _DOUBT = np.log(8)
 _LEVEL_RATIO = 4
@@ -163,20 +161,11 @@ def descend(
 
     With them come the trials of each level's candidates on the equations of a ``new`` time, if there is one.
     """
-    total, trials = np.zeros(sums.shape[:-1]) + start, []
-    observed = (sums.trace(axis1=3, axis2=4) > 0) * 1.0 if levels[0] else None
-    for level, weights in zip(levels, choice[:, :, None, None], strict=True):
-        left = residual_equations(sums, total) if total.any() else sums
-        if level is not None and observed is not None:
-            # Averages, not sums: neighbours' errors are too alike to count as more samples.
-            left = along_places(level[1], left)
-            left /= np.maximum(along_places(level[1], observed), 1)[..., None, None]
-        candidates = ridge_path(left, PENALTIES)
-        if new is not None:
-            trials.append(trial(new, total, along_places(level[0], candidates) if level else candidates))
-        chosen = (weights @ candidates)[..., 0, :]
-        total += along_places(level[0], chosen) if level else chosen
-    return total, trials
+    total, sums = np.zeros(sums.shape[:-1]) + start, np.ascontiguousarray(sums)
+    by_level = zip(levels, choice, strict=True)
+    return total, [
+        correct(total, sums, level[0] if level else None, weights, new) for level, weights in by_level
+    ]
 
 
 def along_places(matrix: sparse.sparray | Floats, array: Floats) -> Floats:

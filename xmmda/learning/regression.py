@@ -13,18 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
-from xmmda.kernels.fitting.ridge import centred_equations, posterior
+from xmmda.kernels.fitting.descent import PENALTIES
+from xmmda.kernels.fitting.ridge import advanced, centred_equations, posterior
 from xmmda.learning.errors import Quantity, running_sum
 from xmmda.learning.pooling import Record, summed
-from xmmda.learning.pyramid import (
-    PENALTIES,
-    Level,
-    Nodes,
-    Pyramid,
-    Shrinkage,
-    descend,
-    prior_odds,
-)
+from xmmda.learning.pyramid import Level, Nodes, Pyramid, Shrinkage, descend, prior_odds
 from xmmda.learning.samples import Samples
 
 # Above these sizes the regions are built on a coarser grid of nodes. Slopes take far more memory.
@@ -292,15 +285,5 @@ def _as_earlier(sums: Floats) -> Floats:
 
 def _advanced(sums: dict[Quantity, Floats], quantity: Quantity, new: Floats, keep: float) -> list[Floats]:
     """Store a time's sums. Gives those before the latest time, the new ones, and those of all times."""
-    stored, advanced = sums.get(quantity), np.empty((*new.shape[:3], 2, *new.shape[3:]))
-    older, latest = (
-        (np.zeros(new.shape), 0.0)
-        if stored is None
-        else (stored[:, :, :, 0].astype(float), stored[:, :, :, 1])
-    )
-    total = older + latest
-    total *= keep
-    advanced[:, :, :, 0], advanced[:, :, :, 1] = total, new
-    total += new
-    sums[quantity] = advanced
+    sums[quantity], older, total = advanced(sums.get(quantity), new, keep)
     return [older, new, total]

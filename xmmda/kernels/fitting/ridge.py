@@ -1,4 +1,4 @@
-"""Many small ridge regressions, from running sums.
+"""The running sums of many small ridge regressions, and the odds of their penalties.
 
 Normal equations are held as one array (node, layer, target, feature, feature + 1): ``Σ f fᵀ``, with
 ``Σ f t`` as its last column.
@@ -6,13 +6,14 @@ Normal equations are held as one array (node, layer, target, feature, feature + 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from xmmda.kernels.arrays import Floats, Integers, compiled, ratio
 
 # Successive times are not independent trials, and short records mislead: each counts for this much.
 _TEMPER = 0.125
-_SYSTEMS_AT_ONCE = 16
 # The price of a parameter, in squared standard errors.
 AKAIKE = 2.0
 # Before any evidence, a share may be anywhere from 0 to 1: it has a uniform distribution's precision.
@@ -46,115 +47,48 @@ def add_equations(
 @compiled
 def centred_equations(sums: Floats, about: Floats, kept: Integers) -> Floats:
     """The equations of the ``kept`` features, less what the first feature explains of them in ``about``."""
-    size = len(kept)
-    centred, means = np.zeros((*sums.shape[:3], size, size + 1)), np.zeros(size + 1)
-    for n, layer, t in np.ndindex(sums.shape[:3]):
-        own, first, out = sums[n, layer, t], about[n, layer, t, 0], centred[n, layer, t]
-        if first[0] > 0:
+    size, (rows, width) = len(kept), sums.shape[3:]
+    own, first, means = sums.reshape(-1, rows, width), about.reshape(-1, rows, width), np.empty(size + 1)
+    out, columns = np.zeros((len(own), size, size + 1)), np.empty(size + 1, np.uint64)
+    for j in range(size + 1):
+        columns[j] = kept[j] if j < size else rows
+    for n in range(len(own)):
+        if first[n, 0, 0] > 0:
             for j in range(size + 1):
-                means[j] = first[kept[j] if j < size else -1] / first[0]
+                means[j] = first[n, 0, columns[j]] / first[n, 0, 0]
             for i in range(size):
-                row, left = kept[i], own[0, kept[i]] - means[i] * own[0, 0]
+                row, mean = columns[i], means[i]
+                left = own[n, 0, row] - mean * own[n, 0, 0]
                 for j in range(size + 1):
-                    column = kept[j] if j < size else -1
-                    out[i, j] = own[row, column] - means[i] * own[0, column] - means[j] * left
+                    out[n, i, j] = own[n, row, columns[j]] - mean * own[n, 0, columns[j]] - means[j] * left
             # Of a feature that never varied, only rounding is left.
             for i in range(size):
-                if out[i, i] <= 1e-11 * own[kept[i], kept[i]]:
+                if out[n, i, i] <= 1e-11 * own[n, columns[i], columns[i]]:
                     for j in range(size):
-                        out[i, j + 1] = out[i, j] = out[j, i] = 0.0
-    return centred
+                        out[n, i, j + 1] = out[n, i, j] = out[n, j, i] = 0.0
+    return out.reshape(*sums.shape[:3], size, size + 1)
 
 
-def residual_equations(sums: Floats, coefficients: Floats) -> Floats:
-    """The equations for what ``coefficients`` leave unexplained."""
-    left = sums.copy()
-    left[..., -1] -= np.einsum("...ij,...j->...i", sums[..., :-1], coefficients)
-    return left
+def advanced(stored: Floats | None, new: Floats, keep: float) -> tuple[Floats, Floats, Floats]:
+    """Add a time to sums whose fourth axis holds their earlier and their latest part.
 
-
-def ridge_path(sums: Floats, penalties: Floats) -> Floats:
-    """The coefficients (node, layer, target, penalty, feature) for each penalty on their squares.
-
-    The last penalty is infinite.
+    Gives those to store, those from before the latest time, and those of all times.
     """
-    size = sums.shape[3]
-    if size == 1:
-        return sums[..., None, :, 1] / (sums[..., None, :, 0] + penalties[:, None])
-    solutions, flat = np.zeros((*sums.shape[:3], len(penalties), size)), sums.reshape(-1, size, size + 1)
-    _solve_each(flat, penalties[:-1], solutions.reshape(len(flat), -1, size))
-    return solutions
+    count, shape = math.prod(new.shape[:3]), (*new.shape[:3], 2, *new.shape[3:])
+    stored = np.zeros(shape) if stored is None else np.ascontiguousarray(stored, float)
+    sums, older, total = np.empty(shape), np.empty(new.shape), np.empty(new.shape)
+    parts = (each.reshape(count, -1) for each in (np.ascontiguousarray(new), older, total))
+    _advance(stored.reshape(count, 2, -1), sums.reshape(count, 2, -1), keep, *parts)
+    return sums, older, total
 
 
 @compiled
-def _solve_each(systems: Floats, penalties: Floats, solutions: Floats) -> None:
-    """Symmetric elimination, with some systems and their penalties side by side so that it vectorises."""
-    size, count = systems.shape[1], len(penalties)
-    work = np.empty((size + 1, size + 1, min(_SYSTEMS_AT_ONCE, len(systems)) * count))
-    for first in range(0, len(systems), _SYSTEMS_AT_ONCE):
-        some = min(_SYSTEMS_AT_ONCE, len(systems) - first)
-        lanes, factor = some * count, work[size, size]
-        for s in range(some):
-            for i in range(size):
-                for j in range(i, size + 1):
-                    for p in range(count):
-                        work[i, j, s * count + p] = systems[first + s, i, j] + (
-                            penalties[p] if i == j else 0.0
-                        )
-                for p in range(count):
-                    # Rounding must not turn a tiny pivot negative.
-                    work[size, i, s * count + p] = 1e-14 * work[i, i, s * count + p]
-        for k in range(size):
-            for b in range(lanes):
-                work[k, k, b] = 1 / max(work[k, k, b], work[size, k, b])
-            for i in range(k + 1, size):
-                for b in range(lanes):
-                    factor[b] = work[k, i, b] * work[k, k, b]
-                for j in range(i, size + 1):
-                    row, above = work[i, j], work[k, j]
-                    for b in range(lanes):
-                        row[b] -= factor[b] * above[b]
-        for i in range(size - 1, -1, -1):
-            row = work[i, size]
-            for j in range(i + 1, size):
-                for b in range(lanes):
-                    row[b] -= work[i, j, b] * work[j, size, b]
-            for s in range(some):
-                for p in range(count):
-                    row[s * count + p] *= work[i, i, s * count + p]
-                    solutions[first + s, p, i] = row[s * count + p]
-
-
-def trial(sums: Floats, coefficients: Floats, candidates: Floats) -> Floats:
-    """Try candidate corrections to ``coefficients`` on one time's equations.
-
-    Gives, by layer and candidate: the correction's square, and its product with the error that it was to
-    remove.
-    """
-    scores = np.zeros((2, sums.shape[1], candidates.shape[3]))
-    _add_scores(sums, coefficients, candidates, scores)
-    return scores
-
-
-@compiled
-def _add_scores(sums: Floats, coefficients: Floats, candidates: Floats, scores: Floats) -> None:
-    size = coefficients.shape[3]
-    for n in range(sums.shape[0]):
-        for layer in range(sums.shape[1]):
-            for t in range(sums.shape[2]):
-                own, tried = sums[n, layer, t], candidates[n, layer, t]
-                for i in range(size):
-                    if own[i, i] == 0:
-                        continue
-                    left = own[i, size]
-                    for j in range(size):
-                        left -= own[i, j] * coefficients[n, layer, t, j]
-                    for c in range(len(tried)):
-                        along = own[i, i] * tried[c, i]
-                        for j in range(i):
-                            along += 2 * own[i, j] * tried[c, j]
-                        scores[0, layer, c] += along * tried[c, i]
-                        scores[1, layer, c] += left * tried[c, i]
+def _advance(stored: Floats, sums: Floats, keep: float, new: Floats, older: Floats, total: Floats) -> None:
+    for n in range(len(new)):
+        for k in range(new.shape[1]):
+            earlier, fresh = stored[n, 0, k], new[n, k]
+            kept = (earlier + stored[n, 1, k]) * keep
+            sums[n, 0, k], sums[n, 1, k], older[n, k], total[n, k] = kept, fresh, earlier, kept + fresh
 
 
 def posterior(prior: Floats, record: Floats, count: int) -> Floats:
