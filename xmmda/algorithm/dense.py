@@ -147,9 +147,7 @@ class DenseSolver:
         for m in self.order:
             if m == start:
                 continue
-            if m not in prior.estimates:
-                prior.estimates[m] = self._estimate(prior, m)
-            other = prior.estimates[m]
+            other = self._estimate(prior, m)
             if prior.is_complete:
                 yield m, other
                 continue

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -39,11 +38,6 @@ class Prior:
     def is_complete(self) -> bool:
         """Whether every model has the whole state, on the reference grid."""
         return not any(self.natives) and bool(self.counts.all())
-
-    @cached_property
-    def estimates(self) -> dict[int, Any]:
-        """Where the dense solver keeps each model as an observation of the others."""
-        return {}
 
     @cached_property
     def raw_means(self) -> Floats:

@@ -28,7 +28,8 @@ from xmmda.kernels.bounds import kept_on_bounds, within_bounds
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 from xmmda.learning.errors import Errors
-from xmmda.learning.learner import Members
+from xmmda.learning.learner import Members, TrainingCase
+from xmmda.learning.samples import Extent
 from xmmda.learning.summary import AnalysisSummary, ForecastSummary
 
 
@@ -158,16 +159,31 @@ class Step:
         if status is None:
             status = self.screen(observed, forecast.equivalents(observed), observed)
         if len(used := observed.where(status == Status.used)):
-            ensemble = forecast.combined.distribution.uninflated
-            matrix, equivalents = used.linear(ensemble), forecast.equivalents(used, inflated=False)
-            used, mean = self.synchronised(used, equivalents.mean, matrix, ensemble.mean)
-            moments = mean, equivalents.variance
-            training = self.plan.training
-            case = training.case(errors, self.summarise(forecast), used, matrix, moments)
-            errors = training.update(errors, replace(case, neighbour=neighbour, analysed=analysis))
+            matrix = used.linear(forecast.combined.distribution.uninflated)
+            equivalents = forecast.equivalents(used, inflated=False)
+            case = self.case(
+                errors, self.summarise(forecast), used, matrix, (equivalents.mean, equivalents.variance)
+            )
+            errors = self.plan.training.update(errors, replace(case, neighbour=neighbour, analysed=analysis))
         return errors, status
 
-    def synchronised(
+    def case(
+        self,
+        errors: Errors,
+        forecast: ForecastSummary,
+        observed: ObservationVector,
+        matrix: sparse.csr_array,
+        equivalents: tuple[Floats, Floats],
+        extent: Extent | None = None,
+        numbers: Integers | None = None,
+    ) -> TrainingCase:
+        """``Training.case``, for reports that may be at other times than the forecast."""
+        observed, mean = self._synchronised(observed, equivalents[0], matrix, forecast.arrays["mean"])
+        return self.plan.training.case(
+            errors, forecast, observed, matrix, (mean, equivalents[1]), extent, numbers
+        )
+
+    def _synchronised(
         self, observed: ObservationVector, equivalents: Floats, matrix: sparse.csr_array, mean: Floats
     ) -> tuple[ObservationVector, Floats]:
         """Reports and their equivalents as at the forecast's time: less the change of its ``mean`` since.

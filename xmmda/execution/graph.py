@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
+from xmmda.files.output.streaming import client_behind
 from xmmda.kernels.threads import cached_property, single_threaded_blas
 
 _LEAST_SCATTERED_BYTES = 2**20
@@ -60,8 +61,8 @@ class Graph:
 
     def placed(self, objects: list[Any], size: int) -> list[TaskRef]:
         """Objects of ``size`` bytes in all, which go straight to the workers if a cluster is in use."""
-        client: Any = getattr(get_scheduler(), "__self__", None)
-        if size < _LEAST_SCATTERED_BYTES or not hasattr(client, "scatter"):
+        client = client_behind(get_scheduler())
+        if size < _LEAST_SCATTERED_BYTES or client is None:
             self.share(*objects)
             return [self._shared[id(each)] for each in objects]
         futures = client.scatter(objects, hash=False)

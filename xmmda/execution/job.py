@@ -92,17 +92,13 @@ class Job:
         return [self.plan.training.start(errors, learning=learning) for errors in found]
 
     def write_errors(
-        self, errors: Sequence[Errors], leads: xr.DataArray | None, times: np.ndarray | None
+        self, errors: list[Errors], leads: xr.DataArray | None, times: np.ndarray | None
     ) -> xr.Dataset:
-        """``times`` are any in the forecasts' calendar."""
-        errors = errors if leads is None else in_sequence(errors, np.argsort(leads.values))
-        joined, order = (
-            dataset.to_dataset(errors, self.plan.training, leads, times),
-            self.forecasts.input_order,
-        )
-        # Indexing copies every field.
-        joined = joined if list(order) == sorted(order) else joined.isel(model=order)
-        return joined.assign_attrs(mmda_weighting=self._weighting)
+        """It empties ``errors``: see ``to_dataset``."""
+        if leads is not None:
+            errors[:] = in_sequence(errors, np.argsort(leads.values))
+        data = dataset.to_dataset(errors, self.plan.training, leads, times, self.forecasts.input_order)
+        return data.assign_attrs(mmda_weighting=self._weighting)
 
     def with_radius(self, errors: list[Errors]) -> list[Errors]:
         """An automatic radius that is not learned yet comes from the first forecast's members."""

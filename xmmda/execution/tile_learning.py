@@ -103,10 +103,11 @@ def begin(
     arrays = {
         name: joined([summaries[near.index(j)].arrays[name] for j in bands], bands) for name in own.arrays
     }
-    matrix = observed.without_gaps(arrays["mean"])
-    observed, mean = Step(plan).synchronised(observed, comparison.mean[kept], matrix, arrays["mean"])
-    moments, summary = (mean, comparison.uninflated_variance[kept]), own._replace(arrays=arrays)
-    case = plan.training.case(errors, summary, observed, matrix, moments, extent, rows[kept])
+    moments, matrix = (
+        (comparison.mean[kept], comparison.uninflated_variance[kept]),
+        observed.without_gaps(arrays["mean"]),
+    )
+    case = Step(plan).case(errors, own._replace(arrays=arrays), observed, matrix, moments, extent, rows[kept])
     trim()
     tally = quality.count(comparisons[near.index(tile)][1].status) * (not errors.has_seen(own.moment))
     return plan.training.begun(errors, replace(case, neighbour=neighbour)), tally
@@ -121,10 +122,6 @@ def _within(observed: ObservationVector, places: Integers, layers: int) -> Obser
     old, shape = observed.operator, (len(observed), len(places) * layers)
     operator = sparse.csr_array((old.data, renumbered(old.indices), old.indptr), shape)
     return replace(observed, operator=operator, element=renumbered(observed.element))
-
-
-def total_tally(tallies: Sequence[Integers]) -> Integers:
-    return np.asarray(np.sum(tallies, axis=0))
 
 
 def after(tally: Integers, _: object) -> Integers:

@@ -99,7 +99,8 @@ class TiledExecutor(Executor):
     def analyses(self, i: int, forecast: list[Any], errors: Errors) -> list[Any]:
         plan, observed = self._plan, self.observed(i)
         localisation = plan.localisation(plan.radius(errors))
-        reach, partials = localisation.reach + self._footprint, self._partials(forecast, observed)
+        reach = localisation.reach + self._footprint
+        partials = self._on_pieces(tile_tasks.partial_equivalents, forecast, observed)
         nearby = self._within(reach + self._footprint, localisation.stretch)
         settings = reach, Errors({RADIUS: errors[RADIUS]}), self.moments[i]
         return [
@@ -111,7 +112,7 @@ class TiledExecutor(Executor):
         ]
 
     def comparison(self, forecast: list[Any], observed: Any) -> Any:
-        compared = self._compared(self._seen(forecast, observed), observed)
+        compared = self._compared(self._on_pieces(tile_tasks.seen, forecast, observed), observed)
         return self.call(getitem, self.call(tile_tasks.joined_comparisons, compared), 1)
 
     def changed(self, function: Callable[..., Errors], *errors: Any) -> Banded:
@@ -123,9 +124,10 @@ class TiledExecutor(Executor):
         parts, tallies = self.compute([[list(self._in_bands(each)) for each in errors], tallies])
         return [tile_learning.whole(*each) for each in parts], tallies
 
-    def _seen(self, forecast: list[Any], observed: Any) -> list[Any]:
+    def _on_pieces(self, task: Callable[..., Any], forecast: list[Any], observed: Any) -> list[Any]:
+        """A task for each tile on the observations that may touch it."""
         return [
-            self.call(tile_tasks.seen, observed, piece, self._cores(near), tile.core.start)
+            self.call(task, observed, piece, self._cores(near), tile.core.start)
             for tile, piece, near in zip(self._tiles, forecast, self._touching, strict=True)
         ]
 
@@ -138,7 +140,7 @@ class TiledExecutor(Executor):
 
     def _learned(self, i: int, errors: Any, forecast: list[Any], neighbour: Any) -> tuple[Banded, Any]:
         call, plan, observed = self.call, self._plan, self.observed(i)
-        (bands, pooled), seen = self._in_bands(errors), self._seen(forecast, observed)
+        (bands, pooled), seen = self._in_bands(errors), self._on_pieces(tile_tasks.seen, forecast, observed)
         summaries, compared = [call(getitem, each, 1) for each in seen], self._compared(seen, observed)
         before = [None] * len(bands) if neighbour is None else self._in_bands(neighbour).bands
         begun = []
@@ -147,7 +149,7 @@ class TiledExecutor(Executor):
             begun.append(
                 call(tile_learning.begin, plan, self.edges, j, bands[j], before[j], observed, *shared)
             )
-        tally = call(tile_learning.total_tally, [call(getitem, each, 1) for each in begun])
+        tally = call(sum, [call(getitem, each, 1) for each in begun])
         tiles = [call(tile_learning.start, plan, each, tally) for each in begun]
         for step in [tile_learning.advance] * (ROUNDS - 1) + [tile_learning.finish]:
             both = call(tile_learning.answer, plan, pooled, [call(getitem, each, 1) for each in tiles])
@@ -219,12 +221,6 @@ class TiledExecutor(Executor):
         rows = rows_in_bands(window.own, self._edges[model]), rows_in_bands(window.reference, self.edges)
         self.share(window, *rows)
         return window, *rows
-
-    def _partials(self, forecast: list[Any], observed: Any) -> list[Any]:
-        return [
-            self.call(tile_tasks.partial_equivalents, observed, piece, self._cores(near), tile.core.start)
-            for tile, piece, near in zip(self._tiles, forecast, self._touching, strict=True)
-        ]
 
     @property
     def _touching(self) -> list[list[int]]:

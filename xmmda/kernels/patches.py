@@ -42,7 +42,7 @@ def patch_weights(
         np.zeros(means.shape[:2]),
         np.full(means.shape, np.nan),
     )
-    is_present = ~np.isnan(means).all(axis=-1)
+    is_present = np.asarray(~np.isnan(means).all(axis=-1))
     centres = np.flatnonzero(is_present)
     for first in range(0, len(centres), _PATCHES_AT_ONCE):
         places, layers = _patches(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import cftime
@@ -32,23 +33,32 @@ _LEDGER, _UNLISTED = "learned_from", "unlisted_until"
 
 
 def to_dataset(
-    by_lead: Sequence[Errors], training: Training, leads: xr.DataArray | None, times: np.ndarray | None
+    by_lead: list[Errors],
+    training: Training,
+    leads: xr.DataArray | None,
+    times: np.ndarray | None,
+    order: Sequence[int],
 ) -> xr.Dataset:
-    """``times`` are any in the forecasts' calendar."""
-    setting, parts = training.setting, [_one_lead(errors, training) for errors in by_lead]
-    data = parts[0]
-    if leads is not None:
-        data = xr.concat(parts, leads, data_vars="all", coords="minimal", compat="override", join="exact")
+    """With the models in this ``order``. ``times`` are any in the forecasts' calendar.
+
+    It empties ``by_lead``, so that no more than one quantity is held twice.
+    """
+    setting, dims, record = training.setting, () if leads is None else ("lead",), {}
     for name, description in _TIMES.items():
-        seconds = np.reshape([getattr(errors, name) for errors in by_lead], data["count"].shape)
-        data[name] = data["count"].dims, _like(seconds, times), {"long_name": description}
-    data = data.assign(_ledger_variables([errors.ledger for errors in by_lead], data["count"].dims))
+        seconds = np.reshape([getattr(errors, name) for errors in by_lead], [len(by_lead)] * len(dims))
+        record[name] = dims, _like(seconds, times), {"long_name": description}
+    record |= _ledger_variables([errors.ledger for errors in by_lead], dims)
+    parts = [_one_lead(errors, training) for errors in by_lead]
+    by_lead.clear()
+    variables = {
+        name: _joined([part.pop(name, None) for part in parts], dims, order)
+        for name in dict.fromkeys(chain(*parts))
+    }
+    data = xr.Dataset(variables | record, None if leads is None else {"lead": leads})
     axes = {_dim(dim): labels for dim, labels in training.axes.items() if _dim(dim) in data.dims}
     state = {name: c for name, c in setting.space.coords.items() if c.dims and name not in data}
-    names = {
-        "model": list(setting.names),
-        _LEARNED_AS: ("model", list(setting.names), {"long_name": "name in the labels of sums"}),
-    }
+    models = [setting.names[m] for m in order]
+    names = {"model": models, _LEARNED_AS: ("model", models, {"long_name": "name in the labels of sums"})}
     attrs = {
         "title": "xmmda errors",
         VERSION_ATTRIBUTE: ERRORS_VERSION,
@@ -57,6 +67,18 @@ def to_dataset(
     if setting.scales.is_candidate.any():
         attrs[_MODELLED] = json.dumps(setting.scales.settings)
     return data.assign_coords(state | axes | names).assign_attrs(attrs)
+
+
+def _joined(
+    by_lead: Sequence[xr.Variable | None], dims: tuple[str, ...], order: Sequence[int]
+) -> xr.Variable:
+    """NaN at the leads that have not learned it. One number may stand for another lead's field."""
+    joined = max((each for each in by_lead if each is not None), key=lambda each: each.ndim)
+    if dims:
+        absent = xr.Variable((), np.float32(np.nan))
+        values = [(absent if each is None else each).set_dims(joined.sizes).data for each in by_lead]
+        joined = xr.Variable((*dims, *joined.dims), np.stack(values), joined.attrs, joined.encoding)
+    return joined.isel(model=list(order), missing_dims="ignore")
 
 
 def _ledger_variables(ledgers: Sequence[Ledger], dims: tuple[Hashable, ...]) -> dict[str, Any]:
@@ -108,7 +130,7 @@ def modelled_as(stored: object) -> list[Any] | None:
     return None if text is None else list(json.loads(text))
 
 
-def _one_lead(errors: Errors, training: Training) -> xr.Dataset:
+def _one_lead(errors: Errors, training: Training) -> dict[Hashable, xr.Variable]:
     variables: dict[Hashable, Any] = {
         "count": ((), errors.count, {"long_name": "number of times learned from"})
     }
@@ -130,7 +152,7 @@ def _one_lead(errors: Errors, training: Training) -> xr.Dataset:
                     attrs | (_units(field, quantity.power) if has_units else {}),
                     ERRORS_ENCODING if is_large(training.setting.space) else {},
                 )
-    return xr.Dataset(variables)
+    return {name: xr.Variable(*each) for name, each in variables.items()}
 
 
 def from_dataset(data: xr.Dataset, training: Training, setting: Setting, *, learning: bool) -> Errors:

@@ -54,7 +54,8 @@ def fit(job: Job, stored: xr.Dataset | None, wanted: Callable[[Moment], bool] | 
             "no observation was usable, so nothing was learned; see innovations()", XmmdaWarning, stacklevel=4
         )
     quality.report(tallies, assimilating=False)
-    learned = job.write_errors(*_with_other_leads(job, errors, stored), forecasts.valid)
+    errors, leads = _with_other_leads(job, errors, stored)
+    learned = job.write_errors(errors, leads, forecasts.valid)
     mapped = {name for name, each in zip(forecasts.names, forecasts.maps, strict=True) if each is not None}
     others = sorted({*mapped, *dataset.regridded(stored)})
     return learned.assign_attrs({dataset.REGRIDDED: json.dumps(others)}) if others else learned

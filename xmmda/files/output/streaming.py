@@ -59,6 +59,12 @@ def _in_batches(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
             target[region] = values
 
 
+def client_behind(scheduler: object) -> Any:
+    """The ``distributed`` client that a scheduler belongs to, or None."""
+    owner, distributed = getattr(scheduler, "__self__", None), sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
 def stream(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
     """Compute Dask arrays on the active scheduler, and assign each chunk to its place in a target."""
     if not arrays:
@@ -69,9 +75,8 @@ def stream(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
     from dask.base import get_scheduler
 
     scheduler: Callable[..., Any] = get_scheduler(collections=arrays)
-    owner = getattr(scheduler, "__self__", None)
-    if "distributed" in sys.modules and isinstance(owner, sys.modules["distributed"].Client):
-        _from_cluster(owner, arrays, targets)
+    if (client := client_behind(scheduler)) is not None:
+        _from_cluster(client, arrays, targets)
     elif scheduler in (dask.threaded.get, dask.local.get_sync):
         dask.array.store(list(arrays), list(targets), lock=False)
     else:

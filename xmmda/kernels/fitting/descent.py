@@ -90,10 +90,10 @@ def _averaged(sums: Floats, starts: Integers, regions: Integers, weights: Floats
                 totals[region, k] += weight * flat[p, k]
             for q in range(systems):
                 counts[region, q] += weight * observed[q]
-    for region in range(count):
+    for r in range(count):
         for q in range(systems):
             for k in range(np.uint64(q * width), np.uint64((q + 1) * width)):
-                totals[region, k] /= max(counts[region, q], 1.0)
+                totals[r, k] /= max(counts[r, q], 1.0)
     return totals.reshape(count, systems, size, size + 1)
 
 
@@ -172,10 +172,10 @@ def _add_trials(sums: Floats, coefficients: Floats, candidates: Floats, trials: 
 @compiled
 def _chosen(candidates: Floats, choice: Floats) -> Floats:
     chosen, targets = np.empty(candidates.shape[:3]), candidates.shape[1] // len(choice)
-    for p in range(chosen.shape[0]):
+    for p in range(len(candidates)):
         for layer in range(len(choice)):
             for q in range(np.uint64(layer * targets), np.uint64((layer + 1) * targets)):
-                for i in range(chosen.shape[2]):
+                for i in range(candidates.shape[2]):
                     mean = 0.0
                     for c in range(_FINITE):
                         mean += choice[layer, c] * candidates[p, q, i, c]

@@ -153,7 +153,7 @@ class LeadForecasts:
         )
         return Run(
             forecast,
-            job.write_errors(self.errors, self.leads, self.starts),
+            job.write_errors(list(self.errors), self.leads, self.starts),
             history(job, entries, coords, index),
         )
 
