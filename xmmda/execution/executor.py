@@ -57,8 +57,7 @@ class Executor(ABC):
 
     def forecast(self, i: int, errors: Any) -> Any:
         """The combination, in the form that the other methods take."""
-        if self.graph:
-            self.graph.after = self._latest_tallies.get(self.job.forecasts.lead_index[i])
+        self._await_learning(i)
         return self._forecast(i, errors)
 
     def in_window(self, i: int, forecast: Any, errors: Any) -> Any:
@@ -89,11 +88,20 @@ class Executor(ABC):
     def comparison(self, forecast: Any, observed: Any) -> Any: ...
 
     @abstractmethod
-    def _learned(self, i: int, errors: Any, forecast: Any, neighbour: Any) -> tuple[Any, Any]: ...
+    def _learned(self, errors: Any, forecast: Any, observed: Any, neighbour: Any) -> tuple[Any, Any]: ...
 
-    def learn(self, i: int, forecast: Any, errors: Any, neighbour: Any) -> tuple[Any, Any]:
-        """The errors after this forecast's observations, and the tally of those. See ``Step.learn``."""
-        learned, tally = self._learned(i, errors, self.in_window(i, forecast, errors), neighbour)
+    def learn(self, i: int, errors: Any, neighbour: Any, forecast: Any = None) -> tuple[Any, Any]:
+        """The errors after this forecast's observations, and the tally of those. See ``Step.learn``.
+
+        The ``forecast`` with these errors is made, unless it is given.
+        """
+        self._await_learning(i)
+        observed = self.observed(i)
+        if self.graph:
+            # Or the tiles' members could pile up while they wait for it.
+            self.graph.after = observed
+        forecast = self.in_window(i, forecast or self._forecast(i, errors), errors)
+        learned, tally = self._learned(errors, forecast, observed, neighbour)
         self._latest_tallies[self.job.forecasts.lead_index[i]] = tally
         return learned, tally
 
@@ -134,6 +142,10 @@ class Executor(ABC):
         chunks = *((1,) * size for size in forecasts.shape), rows, (n_layers,), (last,)
         array = self.graph.array(blocks, chunks, dtype)
         return array if forecasts.is_lazy else array.compute()
+
+    def _await_learning(self, i: int) -> None:
+        if self.graph:
+            self.graph.after = self._latest_tallies.get(self.job.forecasts.lead_index[i])
 
     def _band(self, i: int, model: int, band: int) -> Any:
         """A model's members on one band of its own places."""
@@ -176,8 +188,8 @@ class WholeExecutor(Executor):
     def comparison(self, forecast: Any, observed: Any) -> Any:
         return self.call(_compare, self.job.step, forecast, observed)
 
-    def _learned(self, i: int, errors: Any, forecast: Any, neighbour: Any) -> tuple[Any, Any]:
-        learned = self.call(Step.learn, self.job.step, errors, forecast, self.observed(i), neighbour)
+    def _learned(self, errors: Any, forecast: Any, observed: Any, neighbour: Any) -> tuple[Any, Any]:
+        learned = self.call(Step.learn, self.job.step, errors, forecast, observed, neighbour)
         return self.call(getitem, learned, 0), self.call(_tally, learned)
 
 

@@ -138,8 +138,8 @@ class TiledExecutor(Executor):
             for tile, near in zip(self._tiles, self._touching, strict=True)
         ]
 
-    def _learned(self, i: int, errors: Any, forecast: list[Any], neighbour: Any) -> tuple[Banded, Any]:
-        call, plan, observed = self.call, self._plan, self.observed(i)
+    def _learned(self, errors: Any, forecast: list[Any], observed: Any, neighbour: Any) -> tuple[Banded, Any]:
+        call, plan = self.call, self._plan
         (bands, pooled), seen = self._in_bands(errors), self._on_pieces(tile_tasks.seen, forecast, observed)
         summaries, compared = [call(getitem, each, 1) for each in seen], self._compared(seen, observed)
         before = [None] * len(bands) if neighbour is None else self._in_bands(neighbour).bands

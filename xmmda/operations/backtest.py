@@ -47,8 +47,7 @@ def backtest(job: Job, stored: xr.Dataset | None, delay: Delay) -> Labelled:
             while waiting and known[waiting[-1]] <= starts[i] and valid[waiting[-1]] < valid[i]:
                 j = waiting.pop()
                 # As in fit, a time is learned from through the forecast that all earlier times would give.
-                forecast = latest.get(j) or executor.forecast(j, current)
-                current, tally = executor.learn(j, forecast, current, verified_before.get(runs[j]))
+                current, tally = executor.learn(j, current, verified_before.get(runs[j]), latest.get(j))
                 latest = {}
                 tallies.append(tally)
                 if not is_last:

@@ -105,8 +105,7 @@ class _Halving:
         for i in cases.tolist():
             lead = forecasts.lead_index[i]
             neighbour = executor.changed(handed_on, errors[before[lead]]) if lead in before else None
-            forecast = executor.forecast(i, errors[lead])
-            errors[lead], tally = executor.learn(i, forecast, errors[lead], neighbour)
+            errors[lead], tally = executor.learn(i, errors[lead], neighbour)
             self._tallies.setdefault(i, tally)
         return errors
 

@@ -39,7 +39,7 @@ def first_guess(job: Job) -> xr.Dataset | None:
     for i, start in executor:
         if (lead := forecasts.lead_index[i]) not in started and job.observed.has_any(i):
             started.add(lead)
-            errors, tally = executor.learn(i, executor.forecast(i, start), start, None)
+            errors, tally = executor.learn(i, start, None)
             (learned,), (tally,) = executor.collected([errors], [tally])
             if tally[Status.used] >= _FEWEST_OBSERVATIONS:
                 found[lead] = Errors() | {q: learned[q] for q in (TYPICAL_ERROR, INFLATION, PLACE_LENGTHS)}

@@ -40,9 +40,7 @@ def fit(job: Job, stored: xr.Dataset | None, wanted: Callable[[Moment], bool] | 
             repeated += 1
         elif job.observed.has_any(i):
             neighbour = errors[before[lead]] if lead in before else None
-            errors[lead], tally = executor.learn(
-                i, executor.forecast(i, errors[lead]), errors[lead], neighbour
-            )
+            errors[lead], tally = executor.learn(i, errors[lead], neighbour)
             taken.add(key)
             tallies.append(tally)
     errors, tallies = executor.collected(errors, tallies)
