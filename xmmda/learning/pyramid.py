@@ -17,7 +17,7 @@ from scipy import sparse
 
 from xmmda.grids.geometry import Geometry, Pairs
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.kernels.fitting.descent import PENALTIES, correct
+from xmmda.kernels.fitting.penalties import PENALTIES, chosen, residual_equations, ridge_path, trial
 from xmmda.kernels.threads import cached_property
 
 # An expected penalty may well be wrong by a factor of eight.
@@ -161,11 +161,20 @@ def descend(
 
     With them come the trials of each level's candidates on the equations of a ``new`` time, if there is one.
     """
-    total, sums = np.zeros(sums.shape[:-1]) + start, np.ascontiguousarray(sums)
-    by_level = zip(levels, choice, strict=True)
-    return total, [
-        correct(total, sums, level[0] if level else None, weights, new) for level, weights in by_level
-    ]
+    total, trials = np.zeros(sums.shape[:-1]) + start, []
+    observed = (sums.trace(axis1=3, axis2=4) > 0) * 1.0 if levels[0] else None
+    for level, weights in zip(levels, choice, strict=True):
+        left = residual_equations(sums, total) if total.any() else sums
+        if level is not None and observed is not None:
+            # Averages, not sums: neighbours' errors are too alike to count as more samples.
+            left = along_places(level[1], left)
+            left /= np.maximum(along_places(level[1], observed), 1)[..., None, None]
+        candidates = ridge_path(left)
+        if new is not None:
+            trials.append(trial(new, total, along_places(level[0], candidates) if level else candidates))
+        correction = chosen(candidates, weights)
+        total += along_places(level[0], correction) if level else correction
+    return total, trials
 
 
 def along_places(matrix: sparse.sparray | Floats, array: Floats) -> Floats:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
-from xmmda.kernels.fitting.descent import PENALTIES
+from xmmda.kernels.fitting.penalties import PENALTIES
 from xmmda.kernels.fitting.ridge import advanced, centred_equations, posterior
 from xmmda.learning.errors import Quantity, running_sum
 from xmmda.learning.pooling import Record, summed

@@ -74,8 +74,10 @@ def advanced(stored: Floats | None, new: Floats, keep: float) -> tuple[Floats, F
 
     Gives those to store, those from before the latest time, and those of all times.
     """
+    if stored is None:
+        return np.stack([np.zeros(new.shape), new], axis=3), np.zeros(new.shape), new.copy()
     count, shape = math.prod(new.shape[:3]), (*new.shape[:3], 2, *new.shape[3:])
-    stored = np.zeros(shape) if stored is None else np.ascontiguousarray(stored, float)
+    stored = np.ascontiguousarray(stored, float)
     sums, older, total = np.empty(shape), np.empty(new.shape), np.empty(new.shape)
     parts = (each.reshape(count, -1) for each in (np.ascontiguousarray(new), older, total))
     _advance(stored.reshape(count, 2, -1), sums.reshape(count, 2, -1), keep, *parts)
@@ -97,6 +99,8 @@ def posterior(prior: Floats, record: Floats, count: int) -> Floats:
     Squared errors become log-likelihoods through ``dof / 2σ²``. Nobody knows how many independent values a
     field has, but the trials tell: ``g`` scatters about a multiple of ``s`` with the variance ``s σ² / dof``.
     """
+    if not record.any():
+        return np.broadcast_to((prior / prior.sum(axis=1, keepdims=True))[:, None], record.shape[1:])
     odds = np.empty(record.shape[1:])
     # A few trials lie near a line by chance.
     _weigh(prior, np.ascontiguousarray(record), max(count - 3, 0) / max(count, 1), odds)

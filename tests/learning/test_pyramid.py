@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from xmmda.kernels.fitting.descent import PENALTIES, correct
+from xmmda.kernels.fitting.penalties import PENALTIES
+from xmmda.learning.pyramid import descend
 
 LAYERS, TARGETS = 2, 3
 
@@ -31,9 +32,10 @@ def test_a_level_adds_the_chosen_ridge_fits_and_tries_each_on_a_new_time(rng, pl
     (_, sums), (rows, new) = equations(rng, places, size), equations(rng, places, size)
     start, choice = rng.normal(size=sums.shape[:-1]), rng.dirichlet(np.ones(len(PENALTIES)), LAYERS)
     weights = rng.dirichlet(np.ones(4), places) if pooled else np.eye(places)
-    expected, total = candidates(sums, start, weights), start.copy()
+    expected, regions = candidates(sums, start, weights), sparse.csr_array(weights)
 
-    square, product = correct(total, sums, sparse.csr_array(weights) if pooled else None, choice, new)
+    level = (regions, regions.T.tocsr()) if pooled else None
+    total, ((square, product),) = descend(sums, [level], choice[None], start, new)
     assert_allclose(total, start + np.einsum("lc,cplti->plti", choice, expected), atol=1e-9)
 
     def loss(coefficients):
