@@ -82,6 +82,15 @@ def test_a_model_that_only_seemed_to_be_in_other_units_gets_its_own_back(rng):
     assert (later.unit_factor == 1).all()
 
 
+def test_a_newcomers_members_have_no_say_until_it_has_been_verified(rng):
+    forecast, obs = history(rng, times=21, sites=10)
+    errors, today = forecast[1:, :20].mmda.fit(obs), forecast[:, 20]
+    wider = today + xr.DataArray([2, 0, 0], dims="model") * (today - today.mean("member"))
+    shares = [each.mmda.weights(errors=errors).to_numpy() for each in (today, wider)]
+    assert (shares[0][today.model == "a"] == 0).all()
+    np.testing.assert_allclose(*shares)
+
+
 def test_a_newcomer_in_other_units_costs_nothing_that_was_learned(rng):
     forecast, obs = history(rng, times=50, sites=20)
     forecast[0] *= 1000

@@ -58,6 +58,12 @@ class Ensemble:
             return self
         return Ensemble(self.mean[rows], self.anomalies[rows])
 
+    def only_where(self, is_kept: Booleans) -> Ensemble:
+        """Absent elsewhere."""
+        if is_kept.all():
+            return self
+        return Ensemble(np.where(is_kept, self.mean, np.nan), self.anomalies * is_kept[..., None])
+
     def inflated(self, factor: Floats | float) -> Ensemble:
         """With the covariance multiplied by ``factor``."""
         if isinstance(factor, float) and factor == 1:

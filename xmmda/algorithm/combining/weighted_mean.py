@@ -110,7 +110,7 @@ class WeightedMean:
         scales, prior, own = self.setting.scales, self.prior, slice(self.setting.scales.own)
         floor = self._steady_variances * _PRIOR_SAMPLES / (self._counts + _PRIOR_SAMPLES)
         ensembles = [
-            Ensemble(self.means[:, own, m], each.anomalies) for m, each in enumerate(prior.ensembles)
+            each.only_where(np.isfinite(self.means[:, own, m])) for m, each in enumerate(prior.ensembles)
         ]
         mean, _, shares = self.region.local.closed_form(
             replace(prior, ensembles=ensembles), (self._model_error + floor)[:, own]
