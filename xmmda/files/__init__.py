@@ -8,7 +8,7 @@ from xmmda.files.labels import restore_labels
 from xmmda.files.meeting import in_units_of, match_variables
 from xmmda.files.observations import open_observations, standardise_observations
 from xmmda.files.output.writing import write
-from xmmda.files.quantities.quality import observed_variables, standard_error
+from xmmda.files.quantities.quality import flagged, observed_variables, standard_error
 from xmmda.files.reading import open_file, open_lazily
 from xmmda.files.time.calendars import as_seconds, year_fraction
 from xmmda.files.time.matching import averaging_overhang, match_times, start_times, valid_times
@@ -21,6 +21,7 @@ __all__ = [
     "averaging_overhang",
     "describe",
     "ensembles",
+    "flagged",
     "in_units_of",
     "match_times",
     "match_variables",

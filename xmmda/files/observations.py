@@ -18,7 +18,14 @@ from xmmda.files.formats import file_format
 from xmmda.files.meeting import pressure_columns
 from xmmda.files.places.masks import masked
 from xmmda.files.places.winds import turned_to_east_and_north
-from xmmda.files.quantities.quality import ERROR, ancillaries, error_name, observed_variables, without_flagged
+from xmmda.files.quantities.quality import (
+    ERROR,
+    ancillaries,
+    error_name,
+    observed_variables,
+    with_passive,
+    without_flagged,
+)
 from xmmda.files.quantities.variables import Names, as_list, fields, keep_variables
 from xmmda.files.reading import naming
 from xmmda.files.remote import StorageOptions
@@ -37,7 +44,7 @@ _MISSING = (-999.0, -999.9, -9999.0, -9999.9, -99999.0)
 
 
 def _take_observed(data: xr.Dataset) -> xr.Dataset:
-    data = unpack_ragged(data)
+    data = unpack_ragged(with_passive(data))
     observed = beside_forecasts(data)
     return as_rows(keep_variables(data, observed) if observed else data)
 

@@ -5,17 +5,20 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Hashable
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xmmda.exceptions import InputError, XmmdaWarning
+from xmmda.exceptions import InputError, XmmdaWarning, listed
 from xmmda.files.decisions import decide
 from xmmda.files.labels import as_text
 from xmmda.files.quantities.parameters import standard_name
 
 ERROR = "standard_error"
+PASSIVE = "passive"
 
 _ERROR_ENDINGS = ("_error", "_err", "_uncertainty", f"_{ERROR}")
 _FLAG_ENDINGS = ("_qc", "_qc_flag", "_flag", "_flags", "_quality", "_quality_flag", "_qc_agg")
@@ -26,17 +29,20 @@ _BAD = re.compile(
     r"|wrong|out_?(side|of)_?(valid_)?range)",
     re.IGNORECASE,
 )
-# Probably bad, bad and missing on the scale that Argo, OceanSITES and QARTOD share.
-_BAD_ON_IOC_SCALE = (3, 4, 9)
+_ABSENT = re.compile(r"no_data|missing(_value|_data)?", re.IGNORECASE)
+# The scale that Argo, OceanSITES and QARTOD share.
+_IOC_SCALE = {3: "probably_bad", 4: "bad", 9: "missing"}
+_TRUE = ("true", "t", "yes", "y", "1", "1.0")
+_FALSE = ("false", "f", "no", "n", "0", "0.0", "", "nan", "none")
 _ADJUSTED = "_ADJUSTED"
 
 
 def _companions(obs: xr.Dataset, name: Hashable, endings: tuple[str, ...]) -> list[Hashable]:
     """The variables that a field names as its ancillaries, then those that are named after it."""
-    listed = str(obs.variables[name].attrs.get("ancillary_variables", "")).split()
+    linked = str(obs.variables[name].attrs.get("ancillary_variables", "")).split()
     named = [f"{name}{ending}".lower() for ending in endings]
     found = [
-        *filter(obs.variables.__contains__, listed),
+        *filter(obs.variables.__contains__, linked),
         *(n for n in obs.variables if str(n).lower() in named),
     ]
     return [other for other in dict.fromkeys(found) if other != name]
@@ -97,11 +103,15 @@ def _codes(attribute: Any) -> list[Any]:
     ]
 
 
-def _flagged(name: Hashable, flag: xr.Variable) -> xr.Variable | None:
-    """Where a flag says that the value is bad; None if what it says is unknown."""
+def _raised(name: Hashable, flag: xr.Variable, *, if_absent: bool) -> xr.Variable | None:
+    """Where a flag says that the value is bad, or perhaps absent; None if what it says is unknown."""
+
+    def is_bad(meaning: str) -> bool:
+        return bool(_BAD.match(meaning)) and (if_absent or not _ABSENT.fullmatch(meaning))
+
     meanings = str(flag.attrs.get("flag_meanings", "")).split()
     values, masks = (_codes(flag.attrs.get(key, ())) for key in ("flag_values", "flag_masks"))
-    bad = [i for i, meaning in enumerate(meanings) if _BAD.match(meaning)]
+    bad = [i for i, meaning in enumerate(meanings) if is_bad(meaning)]
     if meanings and len(masks) == len(meanings) and flag.dtype.kind in "iuf":
         bits, wanted = flag.fillna(0).astype(np.int64), values if len(values) == len(masks) else masks
         raised = (((bits & int(masks[i])) == wanted[i]).data for i in bad)
@@ -109,7 +119,7 @@ def _flagged(name: Hashable, flag: xr.Variable) -> xr.Variable | None:
     if meanings and len(values) == len(meanings):
         codes = [values[i] for i in bad]
     elif str(name).lower().endswith(("_qc", "_qc_agg")) and flag.dtype.kind != "b":
-        codes = list(_BAD_ON_IOC_SCALE)
+        codes = [code for code, meaning in _IOC_SCALE.items() if is_bad(meaning)]
     else:
         return None
     if flag.dtype.kind in "iuf":
@@ -117,16 +127,52 @@ def _flagged(name: Hashable, flag: xr.Variable) -> xr.Variable | None:
     return xr.Variable(flag.dims, np.isin(as_text(flag).values, [str(code) for code in codes]))
 
 
+def _flags(obs: xr.Dataset, name: Hashable) -> dict[Hashable, xr.Variable]:
+    dims = set(obs.variables[name].dims)
+    others = {other: obs.variables[other] for other in ancillaries(obs, name)}
+    return {other: flag for other, flag in others.items() if _is_flag(other, flag) and set(flag.dims) <= dims}
+
+
+def flagged(obs: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """Where ``without_flagged`` has blanked a field; None if it has no flags that are understood.
+
+    A flag that only says that there is no value does not count.
+    """
+    field = obs.variables[name]
+    raised = (_raised(other, flag, if_absent=False) for other, flag in _flags(obs, name).items())
+    known = [each for each in raised if each is not None]
+    if not known:
+        return None
+    return xr.Variable(field.dims, (field.isnull() & reduce(or_, known)).data)
+
+
+def as_flag(rejected: xr.Variable) -> xr.Variable:
+    """Booleans as a CF flag."""
+    attrs = {"flag_values": np.int8([0, 1]), "flag_meanings": "accepted rejected"}
+    return xr.Variable(rejected.dims, rejected.data.astype(np.int8), attrs)
+
+
+def with_passive(obs: xr.Dataset) -> xr.Dataset:
+    """A variable called ``passive`` as a boolean coordinate. Where it is blank, it is false."""
+    name = next((name for name in obs.variables if str(name).lower() == PASSIVE), None)
+    if name is None:
+        return obs
+    given = obs.variables[name].to_base_variable().compute()
+    marks, index = np.unique(given.values.astype(str), return_inverse=True)
+    words = np.char.lower(np.char.strip(marks))
+    if unknown := marks[~np.isin(words, _TRUE + _FALSE)].tolist():
+        raise InputError(f"{str(name)!r} holds {listed(unknown)}; write true or false, 1 or 0, or yes or no")
+    passive = np.isin(words, _TRUE)[index].reshape(given.shape)
+    return obs.drop_vars([name]).assign_coords({PASSIVE: (given.dims, passive)})
+
+
 def without_flagged(obs: xr.Dataset) -> xr.Dataset:
     """The observations with NaN where a quality flag calls them bad, suspect or missing."""
     changed = {}
     for name in observed_variables(obs):
         field = obs.variables[name]
-        for other in (other for other in ancillaries(obs, name) if _is_flag(other, obs.variables[other])):
-            flag = obs.variables[other]
-            if not set(flag.dims) <= set(field.dims):
-                continue
-            if (bad := _flagged(other, flag)) is not None:
+        for other, flag in _flags(obs, name).items():
+            if (bad := _raised(other, flag, if_absent=True)) is not None:
                 decide("missing", f"{name} where {other} calls it bad, suspect or missing")
                 changed[name] = field = field.copy(data=field.where(~bad).data)
             elif flag.chunks is None and np.unique(as_text(flag).values).size > 1:
@@ -148,10 +194,12 @@ def with_adjusted(obs: xr.Dataset) -> xr.Dataset:
         mode = as_text(obs.variables.get("DATA_MODE", xr.Variable((), "R")))
         is_adjusted = adjusted.notnull() | (mode == "A") | (mode == "D")
         merged = raw.copy(data=adjusted.where(is_adjusted, raw).transpose(*raw.dims).data)
+        linked = [n for n in _companions(obs, other, _FLAG_ENDINGS) if n != error]
         if error is not None and obs.variables[error].notnull().any():
-            merged.attrs["ancillary_variables"] = str(error)
+            linked.insert(0, error)
         elif error is not None:
             obs = obs.drop_vars([error])
-        flags = [n for n in _companions(obs, other, _FLAG_ENDINGS) if n != error]
-        obs = obs.drop_vars([other, *flags]).assign({name: merged})
+        linked += str(raw.attrs.get("ancillary_variables", "")).split()
+        merged.attrs["ancillary_variables"] = " ".join(map(str, linked))
+        obs = obs.drop_vars([other]).assign({name: merged})
     return obs

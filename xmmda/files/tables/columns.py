@@ -13,6 +13,7 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
 from xmmda.files.decisions import decide
+from xmmda.files.quantities.quality import PASSIVE, with_passive
 from xmmda.files.quantities.units import parse_units
 from xmmda.files.reading import naming
 from xmmda.files.tables.clock import take_times, take_zones
@@ -22,7 +23,7 @@ from xmmda.files.tables.layout import Layout, find_layout
 from xmmda.files.tables.leads import at_valid_times
 from xmmda.files.tables.notes import with_notes
 from xmmda.files.tables.numbers import Column, decimal_mark, is_number, read_numbers
-from xmmda.files.tables.ragged import ROWS
+from xmmda.files.tables.ragged import ROWS, SET
 from xmmda.files.tables.services import UNKNOWN, Service, service_of
 from xmmda.files.tables.spans import with_spans
 from xmmda.files.tables.text import read_table_and_notes
@@ -101,7 +102,7 @@ def _coordinate(column: Column, decimal: str) -> xr.Variable:
         return xr.Variable(
             ROWS, np.where(np.abs(values) < 999, values, np.nan), {"units": _DEGREES[column.name]}
         )
-    if column.name != "station" and column.name in ROLES and is_numeric(column):
+    if column.name not in ("station", SET, PASSIVE) and column.name in ROLES and is_numeric(column):
         try:
             values = read_numbers(column, decimal)
         except InputError:
@@ -205,7 +206,7 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
             decide("table", f"as written by {service.name}")
         columns = with_notes(columns, notes, service)
         labels = {n for n, c in columns.items() if n not in ROLES and re.fullmatch(service.labels, c.heading)}
-        labels = labels - set(options.wanted) | {"station"}
+        labels = labels - set(options.wanted) | {"station", SET, PASSIVE}
         columns = {
             n: c if n in labels else cleaned(columns, n, service, options.marks) for n, c in columns.items()
         }
@@ -242,6 +243,7 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
         data = at_valid_times(
             decode_times(xr.Dataset(variables, coords)), text, layout.header, options.wanted
         )
+        data = with_passive(data)
     data = data.set_coords([name for name, column in data.items() if column.dtype.kind != "f"])
     headings = {name: columns[name].heading for name in variables if name in columns}
     return with_spans(data, service, headings, options.wanted)

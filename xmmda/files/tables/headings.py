@@ -43,6 +43,7 @@ ROLES = {
         name: (name,)
         for name in (
             *("year", "month", "day", "hour", "minute", "second", "site", "scale", "x", "y"),
+            *("set", "passive"),
             *names.LEVEL,
         )
     },

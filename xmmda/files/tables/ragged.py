@@ -9,10 +9,15 @@ import xarray as xr
 
 from xmmda.exceptions import InputError, listed
 from xmmda.files.decisions import decide
+from xmmda.files.quantities.quality import PASSIVE
 from xmmda.files.quantities.units import units_of
 from xmmda.grids.axes import is_vertical, latitude_longitude
 
 ROWS = "observation"
+SET = "set"  # each row's observing system
+QUANTITY = "quantity"  # the one variable that each row reports
+# What these are in the rows of a file that lacks them.
+_UNSAID = {PASSIVE: False, SET: "", QUANTITY: ""}
 
 
 def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
@@ -113,6 +118,13 @@ def join_rows(tables: dict[str, xr.Dataset]) -> xr.Dataset:
             )
     if not others:
         return first
+    for name in _UNSAID.keys() & stated.keys():
+        tables = {
+            source: table
+            if name in table.variables
+            else table.assign_coords({name: (ROWS, np.full(table.sizes[ROWS], _UNSAID[name]))})
+            for source, table in tables.items()
+        }
     partial = stated.keys() - set.intersection(*(set(table.variables) for table in tables.values()))
     parts = [table.drop_vars([name for name in table.coords if name in partial]) for table in tables.values()]
     return xr.concat(parts, ROWS, data_vars="all", coords="different", compat="equals", join="outer")
