@@ -13,7 +13,14 @@ from xmmda.files.quantities.identity import Difference, Quantity, complain
 from xmmda.files.quantities.levels import level_of
 from xmmda.files.quantities.parameters import standard_name
 from xmmda.files.quantities.periods import require_observed_period
-from xmmda.files.quantities.quality import ERROR, observed_variables, standard_error, with_adjusted
+from xmmda.files.quantities.quality import (
+    ERROR,
+    as_flag,
+    flagged,
+    observed_variables,
+    standard_error,
+    with_adjusted,
+)
 from xmmda.files.quantities.rates import convert_field
 from xmmda.files.quantities.units import convert, units_of
 from xmmda.files.quantities.variables import keep_variables, pair_names
@@ -68,7 +75,7 @@ def _pairs(obs: xr.Dataset, forecast: xr.Dataset) -> dict[Hashable, Hashable]:
 
 
 def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
-    """The observations and their errors under the forecast's names and in its units."""
+    """The observations with their errors and flags, under the forecast's names and in its units."""
     obs = _with_pressure_as_level(with_adjusted(obs), forecast)
     pairs = _pairs(obs, forecast)
     matched: dict[Hashable, xr.Variable] = {}
@@ -76,6 +83,10 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
         own, like, what = obs.variables[name], forecast.variables[new], f"the observed {str(name)!r}"
         matched[new] = convert_field(obs, like, (name, new), what).copy(deep=False)
         matched[new].attrs.pop("ancillary_variables", None)
+        stem = str(new).replace(" ", "_")
+        if (rejected := flagged(obs, name)) is not None:
+            matched[f"{stem}_flag"] = as_flag(rejected)
+            matched[new].attrs["ancillary_variables"] = f"{stem}_flag"
         stated = standard_error(obs, name)
         if stated is None:
             continue
@@ -86,8 +97,9 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
             matched[new].attrs[ERROR] = float(error.values)
         else:
             error.attrs = {"units": units_of(like)} if units_of(like) else {}
-            matched[new].attrs["ancillary_variables"] = f"{new}_{ERROR}".replace(" ", "_")
-            matched[matched[new].attrs["ancillary_variables"]] = error
+            matched[f"{stem}_{ERROR}"] = error
+            flag = matched[new].attrs.get("ancillary_variables", "")
+            matched[new].attrs["ancillary_variables"] = f"{stem}_{ERROR} {flag}".strip()
     kept = keep_variables(obs, list(pairs))
     return kept.drop_vars([*pairs, *matched], errors="ignore").assign(matched)
 

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 from downloads import START, forecast
 
-from xmmda.exceptions import XmmdaWarning
+from xmmda import files
+from xmmda.exceptions import InputError, XmmdaWarning
 from xmmda.files import (
     describe,
     observed_variables,
@@ -41,6 +42,37 @@ def test_what_a_flag_calls_bad_is_missing(obs, lazy):
 def test_a_flag_of_unknown_meaning_is_not_passed_over_in_silence():
     with pytest.warns(XmmdaWarning, match="'t_flag' has no 'flag_meanings'"):
         assert standardise_observations(flagged("t_flag", [0, 1, 0])).t.notnull().all()
+
+
+def test_rejected_values_are_told_from_missing_ones_under_the_forecasts_name():
+    obs = xr.Dataset({"t": ("row", [1.0, 2.0, np.nan, np.nan]), "t_qc": ("row", [1, 4, 9, 1])})
+    obs = standardise_observations(obs.assign(t_error=obs.t * 0 + 1))
+    matched = files.match_variables(obs, xr.Dataset({"temp": ("x", [0.0])}))
+    assert observed_variables(matched) == ["temp"]
+    assert standard_error(matched, "temp")[0] == 1
+    for found in files.flagged(obs, "t"), files.flagged(matched, "temp"):
+        assert found.values.tolist() == [False, True, False, False]
+    assert files.flagged(obs.drop_vars("t_qc"), "t") is None
+
+
+@pytest.mark.parametrize("marks", [[True, False], [1, 0], ["Yes", "no"], [1.0, np.nan]])
+def test_passive_is_a_boolean_coordinate(tmp_path, marks):
+    obs = xr.Dataset({"t": ("site", [1.0, 2.0]), "passive": ("site", marks)}, {"site": [0, 1]})
+    obs.to_netcdf(tmp_path / "obs.nc")
+    obs.to_dataframe().to_csv(tmp_path / "obs.csv")
+    for found in standardise_observations(obs), *map(open_observations, tmp_path.iterdir()):
+        assert list(found.data_vars) == ["t"]
+        assert (found.passive.dtype, found.passive.values.tolist()) == (bool, [True, False])
+
+
+def test_a_table_without_passive_or_set_joins_one_with_them(tmp_path):
+    (tmp_path / "a.csv").write_text("site,t,Passive,set\n0,1,yes,7\n")
+    (tmp_path / "b.csv").write_text("site,t\n1,2\n")
+    found = open_observations(tmp_path / "*.csv")
+    assert (found.passive.values.tolist(), found["set"].values.tolist()) == ([True, False], ["7", ""])
+    (tmp_path / "b.csv").write_text("site,t,passive\n1,2,perhaps\n")
+    with pytest.raises(InputError, match=r"b\.csv: 'passive' holds 'perhaps'"):
+        open_observations(tmp_path / "b.csv")
 
 
 def test_an_error_is_found_by_its_name():
