@@ -110,6 +110,8 @@ class Filter(Options):
     window
         Reports at most this long before or after a forecast's time belong to it, such as ``"30min"``.
         Each goes to the nearest time, and is compared with the members interpolated to its own.
+    superob
+        Average each set's reports in boxes of this size, in the units of ``radius``, level by level.
     gross_error
         The standard deviations beyond which an observation is suspect. None turns this check off, and
         the one for absurd members.
@@ -244,8 +246,8 @@ class Filter(Options):
     ) -> xr.Dataset:
         """A table along ``observation``: each one's ``departure`` from the forecast, and its ``status``.
 
-        The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error`` or
-        ``no_forecast``. The attributes count each.
+        The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error``,
+        ``no_forecast``, ``passive``, ``flagged`` or ``superob``. The attributes count each.
         """
         return innovations.innovations(
             Job.of(self._with(obs_error), forecast, obs, errors, predictors=predictors), errors

@@ -76,6 +76,7 @@ class Keywords(TypedDict, total=False):
     obs_operator: Operator | None
     maps: Mapping[str, Operator] | None
     window: Duration | None
+    superob: float | None
     gross_error: float | None
     seed: int
 
@@ -129,6 +130,7 @@ class Options:
     obs_operator: Operator | None = None
     maps: Mapping[str, Operator] | None = None
     window: Duration | None = None
+    superob: float | None = None
     gross_error: float | None = 5.0
     seed: int = 0
 
@@ -141,6 +143,10 @@ class Options:
             if not is_valid(value := getattr(self, name)):
                 shown = repr(value) if np.isscalar(value) or len(repr(value)) < 60 else type(value).__name__
                 raise OptionError(f"{name} cannot be {shown}; give {expected}")
+        if self.superob is not None and (self.obs_operator is not None or self.obs_covariance is not None):
+            raise OptionError(
+                "superob cannot average with obs_operator or obs_covariance; give one or the other"
+            )
         if self.reference is not None and self.order and self.order[0] != self.reference:
             object.__setattr__(
                 self, "order", (self.reference, *(m for m in self.order if m != self.reference))
@@ -270,6 +276,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda v: v is None or 0 <= duration_seconds(v) < np.inf,
         "a duration such as '30min', or a number if the times are numbers, that is not negative",
     ),
+    "superob": (lambda v: v is None or _number(v, 0, 1e300), "a positive size of box, or None"),
     "gross_error": (lambda v: v is None or _number(v), "a positive number of standard deviations, or None"),
     "seed": (lambda v: _count(v, 0), "a whole number that is not negative"),
     **dict.fromkeys(("correlated_errors", "local_inflation", "centred_noise"), _SWITCH),

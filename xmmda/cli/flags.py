@@ -167,6 +167,7 @@ FILTER = Section(
         Flag("bias_rate", "X|none", "The weight of the newest time in the bias."),
         Flag("model_error_rate", "X|none", "The weight of the newest time in the model error."),
         Flag("inflation_rate", "X|none", "The weight of the newest time in the inflation."),
+        Flag("obs_error_rate", "X|none", "The same in a step's factor on their error; 0 takes it as stated."),
         Flag(
             "static_covariance",
             "N|MODEL=X,...",
@@ -188,6 +189,7 @@ FILTER = Section(
             chains,
         ),
         Flag("window", "DURATION", "Reports this near a forecast's time belong to it, such as 30min."),
+        Flag("superob", "X|none", "Average each set's reports in boxes of this size, in --radius's units."),
         Flag("gross_error", "X|none", "The standard deviations beyond which an observation is suspect."),
         Flag("seed", "N", "The same seed gives the same numbers."),
     ],

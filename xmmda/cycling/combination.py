@@ -16,6 +16,7 @@ from xmmda.cycling.relaxation import Relaxation, relaxes_adaptively
 from xmmda.cycling.slow import SlowLearners
 from xmmda.cycling.supermodel import Supermodel
 from xmmda.cycling.tendencies import Tendencies
+from xmmda.cycling.weights import learns_weights
 from xmmda.enkf.combination import COMMON_LEARNERS, Combination
 from xmmda.enkf.combined import Combined, Region
 from xmmda.enkf.learning.experience import Experience
@@ -50,6 +51,9 @@ class Cycling(Combination):
     def regulates_taper(self) -> bool:
         """An automatic radius is judged by what it does to the covariance."""
         return isinstance(self.options.radius, str)
+
+    def halo(self, errors: Sequence[Errors], *, learning: bool) -> int:
+        return self.setting.space.geometry.area_size * learns_weights(self.setting)
 
     def with_model_error(self, prior: Prior, geometry: Geometry) -> Prior:
         """Noise is out of balance, so a learned Q goes only where no model has a spread to speak of."""
@@ -91,7 +95,7 @@ class Cycling(Combination):
             blocks.append(block @ (rotation(block.shape[-1], rng) + self._kept_offset / block.shape[-1]))
         return Ensemble(ensemble.mean, np.concatenate(blocks, axis=-1))
 
-    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
+    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
         """From one mean, forecasts differ by the models' errors alone, which the weights can use.
 
         With bounds, a shift to it would lift members off them.

@@ -34,7 +34,7 @@ class Disagreement(Learner["Supermodel"]):
     def sums(self, errors: Errors, forecast: Supermodel, samples: Samples) -> Sums:
         if not follows_analysis(errors):
             return {}
-        total = samples.apply(samples.analysis.forecast_variance) + samples.noise
+        total = samples.apply(forecast.outline.ensemble.variance) + samples.noise
         part = ratio(samples.apply(forecast.disagreement), total)
         squares = ratio((samples.values - samples.apply(forecast.outline.uninflated.mean)) ** 2, total)
         return {_INFORMATION: part @ part / 2, DISAGREEMENT_SHARE: part @ (squares - 1) / 2}

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from xmmda.cycling.analysis import ANALYSIS
 from xmmda.cycling.parameters import UNEXPLAINED, follows_analysis, parameter_layers
 from xmmda.cycling.weights import corrected
 from xmmda.enkf.learning.bias import BIAS, CYCLIC_BIAS, bias_at
 from xmmda.enkf.learning.cycles import HARMONICS, LABELS, harmonics, usable
-from xmmda.enkf.learning.learner import Block, Learner, Sums
+from xmmda.enkf.learning.learner import Block, Learner, Sums, Times
 from xmmda.enkf.learning.samples import Samples
 from xmmda.grids.regions import Level
 from xmmda.inputs.moment import Moment
@@ -75,15 +76,17 @@ class Drift(Learner["Supermodel"]):
     def sums(self, errors: Errors, forecast: Supermodel, samples: Samples) -> Sums:
         if not follows_analysis(errors):
             return {}
-        miss = zeroed(forecast.outline.uninflated.mean - samples.analysis.mean)
-        offsets = np.stack([forecast.trust > 0, forecast.contrasts], axis=-1)
-        weights = forecast.start_weights, forecast.trust
-        return {
-            DRIFT: miss,
-            _OFFSETS: offsets,
-            "weights": weights,
-            "cycles": harmonics(forecast.prior.moments),
-        }
+        fields: Sums = {"forecast": forecast.outline.uninflated.mean}
+        if len(self.setting.names) > 1:
+            fields[_OFFSETS] = np.stack([forecast.trust > 0, forecast.contrasts], axis=-1)
+            fields |= {"weights": forecast.start_weights, "trust": forecast.trust}
+        return {key: samples.of_core(field) for key, field in fields.items()}
+
+    def add(self, errors: Errors, sums: Sums, times: Times) -> Errors:
+        if follows_analysis(errors):
+            sums[DRIFT] = zeroed(sums.pop("forecast") - sums[ANALYSIS].mean).astype(self.setting.dtype)
+            sums["cycles"] = harmonics(times.moments)
+        return errors
 
     def solve(self, errors: Errors, block: Block) -> Errors:
         if DRIFT not in block.new:
@@ -94,9 +97,11 @@ class Drift(Learner["Supermodel"]):
         # Parameters say how the models are wrong, and a bias would hide from them what they must explain.
         if is_parameter.any():
             drift, errors = 0 * drift, errors | {UNEXPLAINED: certainty}
-        offsets = block.mean(_OFFSETS, keep)
-        weights = corrected(errors, *block.new["weights"])
-        offsets -= (weights * offsets).sum(axis=-1, keepdims=True)
+        offsets = np.zeros(1, drift.dtype)
+        if _OFFSETS in block.new:
+            offsets = block.mean(_OFFSETS, keep)
+            weights = corrected(errors, block.new["weights"], block.new["trust"])
+            offsets -= (weights * offsets).sum(axis=-1, keepdims=True)
         learned: dict[Quantity, Floats | None] = {DRIFT: drift, BIAS: drift[..., :1] + offsets}
         for k, quantity in enumerate(CYCLIC_BIAS.cycles):
             terms = drift[:, :, None, 1 + k * len(HARMONICS) :][..., : len(HARMONICS)]

@@ -14,11 +14,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from xmmda.cycling.analysis import ANALYSIS, Analysis
 from xmmda.cycling.parameters import follows_analysis
 from xmmda.cycling.patches import chords, patch_of
 from xmmda.enkf.combined import Combined
-from xmmda.enkf.learning.learner import Block, Learner, Sums
-from xmmda.enkf.learning.samples import Samples
+from xmmda.enkf.learning.learner import Block, Learner, Sums, Times
+from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
 from xmmda.kernels.fitting.likelihood import component_equations
@@ -39,6 +40,8 @@ _PRIOR_PAIRS = AKAIKE / _PRIOR_CORRELATION**2
 _COMPONENTS = ["stated", "members", "distance"]
 _TOTALS = ["weight", "forecast variance", "unexplained", "lagged correlation", "pairs"]
 
+# The key among the sums of the factors that the analysis was made with.
+FACTORS = "factors"
 OBS_ERROR_FACTOR = Quantity(
     "obs_error_factor", "factor on the stated standard deviation of the observations' error", ("set",)
 )
@@ -68,14 +71,18 @@ class ObservationErrors(Learner[Combined]):
     def start(self, errors: Errors, *, learning: bool) -> Errors:
         return errors if self.is_wanted else errors | {OBS_ERROR_FACTOR: None}
 
-    def sums(self, errors: Errors, forecast: Combined, samples: Samples) -> Sums:
-        observed, analysis, space = samples.innovations.observed, samples.analysis, self.setting.space
+    def add(self, errors: Errors, sums: Sums, times: Times) -> Errors:
+        sums |= self._sums(errors, sums[ANALYSIS], times.moments[0])
+        return errors
+
+    def _sums(self, errors: Errors, analysis: Analysis, moment: Moment) -> Sums:
+        observed, space = analysis.observed, self.setting.space
         rows = np.flatnonzero(self._is_telling(observed))
         element = observed.element[rows]
-        credible = ratio(np.abs(samples.innovations.values), np.abs(analysis.departures))
+        credible = ratio(np.abs(analysis.misses), np.abs(analysis.departures))
         residuals = credible * (analysis.departures - (analysis.after.mean - analysis.before.mean))
         residuals = residuals[rows] / np.sqrt(observed.noise[rows])
-        products = residuals * samples.innovations.values[rows] / np.sqrt(observed.noise[rows])
+        products = residuals * analysis.misses[rows] / np.sqrt(observed.noise[rows])
         counts = np.bincount(element, minlength=space.size)
         field = ratio(np.bincount(element, residuals, space.size) * 1.0, np.sqrt(counts))
         sums: Sums = {_RESIDUALS: field.reshape(space.shape)}
@@ -88,9 +95,9 @@ class ObservationErrors(Learner[Combined]):
         sums[_EQUATIONS] = np.zeros((len(factors), len(_COMPONENTS), len(_COMPONENTS) + 1))
         sums[_SUMS] = np.zeros((len(factors), len(_TOTALS)))
         for s in np.unique(of_set):
-            rng = forecast.prior.moment.rng(self.options.seed, "observation errors")
+            rng = moment.rng(self.options.seed, "observation errors")
             patch = patch_of(rows[of_set == s], observed.points, space.geometry, rng)
-            sums[_EQUATIONS][s] = equations = self._equations(samples, patch, factors[s])
+            sums[_EQUATIONS][s] = equations = self._equations(analysis, patch, factors[s])
             variance = factors[s] ** 2 * np.mean(analysis.before.variance[patch] / observed.noise[patch])
             now, before = (each[(of_set == s) & (last != 0)] for each in (residuals, last))
             # Each time counts by its correlation, so that the first, with their wrong errors, do not rule.
@@ -130,12 +137,12 @@ class ObservationErrors(Learner[Combined]):
             is_telling &= (low < observed.values) & (observed.values < high)
         return np.asarray(is_telling)
 
-    def _equations(self, samples: Samples, patch: Integers, factor: float) -> Floats:
-        observed, analysis, space = samples.innovations.observed, samples.analysis, self.setting.space
+    def _equations(self, analysis: Analysis, patch: Integers, factor: float) -> Floats:
+        observed, space = analysis.observed, self.setting.space
         covariance = observed.covariance
         noise = np.diag(observed.noise[patch]) if covariance is None else covariance[np.ix_(patch, patch)]
         equations = component_equations(
-            samples.innovations.values[patch],
+            analysis.misses[patch],
             analysis.before.anomalies[patch],
             noise,
             chords(observed.points[patch], space.geometry.periods) / (analysis.localisation.reach / 2),

@@ -40,8 +40,8 @@ class PooledCycling(Cycling):
     ) -> Combined:
         return _Pool(self, WeightedMean(self.setting, prior, region), inflation)
 
-    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
-        return Combination.restart(self, members, columns, prior)
+    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
+        return Combination.restart(self, members, columns)
 
 
 class _Pool(Supermodel):

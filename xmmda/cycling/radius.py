@@ -10,11 +10,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
+from xmmda.cycling.analysis import ANALYSIS, Analysis
 from xmmda.cycling.patches import chords, patch_of
-from xmmda.enkf.combined import Combined
-from xmmda.enkf.learning.learner import Block, Sums
+from xmmda.enkf.learning.learner import Block, Sums, Times
 from xmmda.enkf.learning.radius import RADIUS, AutomaticRadius, candidates, stepped
-from xmmda.enkf.learning.samples import Samples
 from xmmda.kernels.fitting.likelihood import localised_likelihoods
 from xmmda.state.errors import Errors, running_sum
 
@@ -28,21 +27,20 @@ _LIKELIHOODS = running_sum(
 class LikelyRadius(AutomaticRadius):
     quantities = *AutomaticRadius.quantities, _LIKELIHOODS
 
-    def sums(self, errors: Errors, forecast: Combined, samples: Samples) -> Sums:
-        sums, observed = super().sums(errors, forecast, samples), samples.innovations.observed
-        geometry, located = self.setting.space.geometry, np.flatnonzero(observed.element >= 0)
-        if not len(located):
-            return sums
-        rng = forecast.prior.moment.rng(self.options.seed, "radius")
-        patch = patch_of(located, observed.points, geometry, rng)
-        sums[_LIKELIHOODS] = localised_likelihoods(
-            samples.innovations.values[patch],
-            samples.analysis.before.anomalies[patch],
-            observed.noise[patch],
-            chords(observed.points[patch], geometry.periods),
-            candidates(geometry),
-        )
-        return sums
+    def add(self, errors: Errors, sums: Sums, times: Times) -> Errors:
+        analysis: Analysis = sums[ANALYSIS]
+        observed, geometry = analysis.observed, self.setting.space.geometry
+        if len(located := np.flatnonzero(observed.element >= 0)):
+            rng = times.moments[0].rng(self.options.seed, "radius")
+            patch = patch_of(located, observed.points, geometry, rng)
+            sums[_LIKELIHOODS] = localised_likelihoods(
+                analysis.misses[patch],
+                analysis.before.anomalies[patch],
+                observed.noise[patch],
+                chords(observed.points[patch], geometry.periods),
+                candidates(geometry),
+            )
+        return errors
 
     def solve(self, errors: Errors, block: Block) -> Errors:
         errors, geometry = super().solve(errors, block), self.setting.space.geometry

@@ -11,11 +11,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from xmmda.cycling.observation_errors import set_factors
+from xmmda.cycling.analysis import ANALYSIS, Analysis
+from xmmda.cycling.observation_errors import FACTORS, set_factors
 from xmmda.enkf.combined import Combined
 from xmmda.enkf.learning.inflation import INFLATION, inflation_rate
-from xmmda.enkf.learning.learner import Block, Learner, Sums
-from xmmda.enkf.learning.samples import Innovations, Samples
+from xmmda.enkf.learning.learner import Block, Learner
 from xmmda.grids.localisation import Localisation
 from xmmda.grids.neighbourhoods import Neighbourhoods
 from xmmda.kernels.arrays import Floats, ratio
@@ -51,19 +51,16 @@ class Relaxation(Learner[Combined]):
         """What is learned goes on the analysis, so only a fixed factor is left for the forecast."""
         return 1.0 if isinstance(self.options.inflation, str) else float(self.options.inflation)
 
-    def sums(self, errors: Errors, forecast: Combined, samples: Samples) -> Sums:
-        return {"innovations": [samples.innovations], "factors": set_factors(errors, self.setting)}
-
     def solve(self, errors: Errors, block: Block) -> Errors:
-        (innovations,) = block.new["innovations"]
-        analysis, (found, expected) = innovations.analysis, _evidence(innovations)
+        analysis: Analysis = block.new[ANALYSIS]
+        found, expected = _evidence(analysis)
         # Only the ratio of spread to error sets the gain, so what proved to be the error's is taken out.
-        revision = block.new["factors"] / set_factors(errors, self.setting)
-        found = found * revision[self.setting.sets.of_row[innovations.observed.rows]] ** 2
+        revision = block.new[FACTORS] / set_factors(errors, self.setting)
+        found = found * revision[self.setting.sets.of_row[analysis.observed.rows]] ** 2
         totals = np.array([found.sum(), expected.sum()]) * (block.before > 0)
         alpha = self._relaxation(errors, block, *totals)
         around, (places, layers) = self._around(analysis.localisation), self.setting.space.shape
-        place, freedom = innovations.observed.element // layers, self.setting.covariance_members - 1
+        place, freedom = analysis.observed.element // layers, self.setting.covariance_members - 1
         found, expected = (
             around.sum(np.bincount(place[place >= 0], each[place >= 0], places) * 1.0)
             for each in (found, expected)
@@ -101,10 +98,9 @@ class Relaxation(Learner[Combined]):
         return self._neighbourhoods[localisation]
 
 
-def _evidence(innovations: Innovations) -> tuple[Floats, Floats]:
+def _evidence(analysis: Analysis) -> tuple[Floats, Floats]:
     """Each observation's part in ``A`` and in ``B``."""
-    assert innovations.analysis is not None
-    *_, before, after, departures, _ = innovations.analysis
-    noise = np.maximum(innovations.observed.noise, _LEAST_NOISE * before.variance)
-    shift, credible = after.mean - before.mean, ratio(innovations.values**2, departures**2)
+    before, after, departures = analysis.before, analysis.after, analysis.departures
+    noise = np.maximum(analysis.observed.noise, _LEAST_NOISE * before.variance)
+    shift, credible = after.mean - before.mean, ratio(analysis.misses**2, departures**2)
     return ratio(credible * shift * (departures - shift), noise), ratio(after.variance, noise)

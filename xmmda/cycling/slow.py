@@ -9,7 +9,7 @@ import numpy as np
 
 from xmmda.cycling.radius import LikelyRadius
 from xmmda.cycling.weights import Weights
-from xmmda.enkf.learning.learner import SLOWEST_RATE, Block, Learner, Sums
+from xmmda.enkf.learning.learner import SLOWEST_RATE, Block, Learner, Sums, Times
 from xmmda.enkf.learning.model_error import ModelErrorCorrelation, ModelErrorVariances
 from xmmda.enkf.learning.samples import Samples
 from xmmda.enkf.learning.training import RECORD_PER_BLOCK
@@ -50,6 +50,11 @@ class SlowLearners(Learner[Any]):
 
     def sums(self, errors: Errors, forecast: Any, samples: Samples) -> Sums:
         return {k: v for learner in self._wanted for k, v in learner.sums(errors, forecast, samples).items()}
+
+    def add(self, errors: Errors, sums: Sums, times: Times) -> Errors:
+        for learner in self._wanted:
+            errors = learner.add(errors, sums, times)
+        return errors
 
     def solve(self, errors: Errors, block: Block) -> Errors:
         cycles = int(block.total(_CYCLES, 1.0, np.ones(())))

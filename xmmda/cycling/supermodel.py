@@ -9,6 +9,7 @@ import numpy as np
 from xmmda.cycling.disagreement import DISAGREEMENT_SHARE
 from xmmda.cycling.parameters import parameter_steps
 from xmmda.cycling.tendencies import perturbations
+from xmmda.cycling.useful import USEFUL, Spreads
 from xmmda.cycling.weights import DETAIL_CORRECTIONS, corrected, learns_weights
 from xmmda.enkf.combination import Combination
 from xmmda.enkf.combined import Combined
@@ -20,9 +21,6 @@ from xmmda.kernels.arrays import Floats, ratio, zeroed
 from xmmda.kernels.bounds import kept_on_bounds
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
-
-# A model whose inverse variance is less than this share of the best one's has members that mislead.
-_POOR = 0.5
 
 
 class Supermodel(Combined):
@@ -159,38 +157,19 @@ class Supermodel(Combined):
     def _has_spread(self) -> Any:
         return self._is_present & self.prior.variances.any(axis=0)
 
+    def spreads(self, places: slice = slice(None)) -> Spreads:
+        has, variances = self._has_spread[places], self.prior.variances[places]
+        totals = variances + self._disagreement[places] ** 2
+        lacking = [(has[..., m, None] & ~has).sum(axis=(0, 1)) for m in range(has.shape[-1])]
+        sums = (has.sum(axis=0) * 1.0, (totals * has).sum(axis=0), (variances * has).sum(axis=0))
+        return Spreads(*sums, np.array(lacking))
+
     @cached_property
     def _useful(self) -> list[int]:
-        """The models whose members go into the covariance, the best first.
-
-        Members that lack some variables would weaken those variables' covariances with the rest.
-        """
-        totals, sizes = self.prior.variances + self._disagreement**2, self.setting.sizes
-        means, spreads = (
-            ratio((each * self._has_spread).sum(axis=0), 1.0 * self._has_spread.sum(axis=0))
-            for each in (totals, self.prior.variances)
-        )
-        has = means > 0
-        least = np.where(has, means, np.inf).min(axis=1, keepdims=True)
-        variance = ratio(ratio(means, least).sum(axis=0), 1.0 * has.sum(axis=0), np.inf)
-        spread = ratio(ratio(spreads, least).sum(axis=0), 1.0 * has.sum(axis=0))
-        useful = []
-        for m in np.argsort(variance, kind="stable").tolist():
-            others = [
-                k for k in range(len(sizes)) if (self._has_spread[..., k] >= self._has_spread[..., m]).all()
-            ]
-            # Fewer members lose more spread to sampling, which does not make them better.
-            rivals = variance + np.maximum(spread[m] - spread, 0) * (np.array(sizes) < sizes[m])
-            is_poor = self.errors.count > 0 and rivals[others].min() < _POOR * variance[m]
-            is_partial = any(
-                has[:, k].sum() > has[:, m].sum()
-                and sizes[k] >= sizes[m]
-                and _POOR * variance[k] <= variance[m]
-                for k in others
-            )
-            if not (is_poor or is_partial):
-                useful.append(m)
-        return useful
+        if len(self.setting.names) == 1:
+            return [0]
+        chosen: list[int] | None = self.errors[USEFUL]
+        return self.spreads().useful(self.setting.sizes, self.errors) if chosen is None else chosen
 
     def _raw_members(self, m: int) -> Floats:
         """Those that the model's working members came from; NaN for a single run's stand-ins."""

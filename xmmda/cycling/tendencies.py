@@ -6,16 +6,17 @@ good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xmmda.cycling.observation_errors import set_factors
+from xmmda.cycling.analysis import ANALYSIS
+from xmmda.cycling.observation_errors import FACTORS, set_factors
 from xmmda.cycling.parameters import LAST_ANALYSIS, follows_analysis, parameter_layers
-from xmmda.enkf.learning.learner import Block, Learner, Sums
+from xmmda.enkf.learning.learner import Block, Learner, Sums, Times, gathered
 from xmmda.enkf.learning.model_error import is_compact
 from xmmda.enkf.learning.samples import Samples
-from xmmda.kernels.arrays import Floats, ratio, zeroed
+from xmmda.kernels.arrays import Floats, Integers, ratio, zeroed
 from xmmda.kernels.fitting.ridge import beyond_chance
 from xmmda.state.errors import Errors, Quantity, running_sum
 
@@ -35,6 +36,20 @@ _NOISES = running_sum(
 _SUMS = ["weight", "squared weight", "error", "noise", "needed", "scatter"]
 
 
+class _Reports(NamedTuple):
+    """For each sample, but for the ``elements`` and ``weights`` of H, of which each has some ``entries``."""
+
+    layer: Integers
+    set: Integers
+    noise: Floats
+    error: Floats
+    variance: Floats
+    added: Floats
+    entries: Integers
+    elements: Integers
+    weights: Floats
+
+
 class Tendencies(Learner["Supermodel"]):
     quantities = TENDENCIES, TENDENCY_FACTOR, _TOTALS, _NOISES
 
@@ -49,33 +64,47 @@ class Tendencies(Learner["Supermodel"]):
     def sums(self, errors: Errors, forecast: Supermodel, samples: Samples) -> Sums:
         if not follows_analysis(errors):
             return {}
-        variance = samples.apply(samples.analysis.forecast_variance)
-        typical = ratio(samples.by_layer(variance), samples.by_layer(np.ones(len(variance))))
-        weights = ratio(1.0, (samples.noise + typical[samples.layer]) ** 2)
-        weights = np.where(typical[samples.layer] + samples.noise > 0, weights, 1.0)
+        reports = _Reports(
+            samples.layer,
+            self.setting.sets.of_row[samples.reports],
+            samples.noise,
+            (samples.values - samples.apply(forecast.outline.uninflated.mean)) ** 2 - samples.noise,
+            samples.apply(forecast.outline.ensemble.variance),
+            samples.apply(forecast.added_variance),
+            np.diff(samples.operator.indptr),
+            samples.elements,
+            samples.operator.data,
+        )
+        return {"tendency reports": [reports]}
 
-        def mean(values: Floats) -> Floats:
-            return ratio(samples.by_layer(weights * values), samples.by_layer(weights))
-
-        error = (samples.values - samples.apply(forecast.outline.uninflated.mean)) ** 2 - samples.noise
-        latest = zeroed(samples.analysis.mean - errors.sums[LAST_ANALYSIS])[..., None]
+    def add(self, errors: Errors, sums: Sums, times: Times) -> Errors:
+        if not follows_analysis(errors):
+            return errors
+        latest = zeroed(sums[ANALYSIS].mean - errors.sums[LAST_ANALYSIS])[..., None].astype(
+            self.setting.dtype
+        )
         if errors[TENDENCIES] is not None:
             latest = np.concatenate([latest, errors[TENDENCIES][..., : _KEPT - 1]], axis=-1)
-        terms = (
-            error,
-            variance,
-            samples.noise,
-            *map(samples.apply, (forecast.added_variance, latest.var(axis=-1))),
-        )
-        is_observed = np.isin(np.arange(len(typical)), samples.layer)
-        factors = set_factors(errors, self.setting)
-        is_of = self.setting.sets.of_row[samples.reports] == np.arange(len(factors))[:, None]
-        return {
-            TENDENCIES: latest,
-            _TOTALS: np.array([is_observed, *map(mean, terms)]),
-            _NOISES: np.stack([mean(own * samples.noise) for own in is_of], axis=-1) / factors**2,
-            "factors": factors,
-        }
+        reports = _Reports(*gathered(sums["tendency reports"]))
+        layer, noise = reports.layer, reports.noise
+
+        def by_layer(values: Floats) -> Floats:
+            return np.bincount(layer, values, latest.shape[1]) * 1.0
+
+        counts = by_layer(np.ones(len(layer)))
+        expected = noise + ratio(by_layer(reports.variance), counts)[layer]
+        weights = ratio(1.0, expected**2, 1.0)
+        weights = weights / by_layer(weights)[layer]
+        variances = latest.reshape(-1, latest.shape[-1])[reports.elements].var(axis=-1, dtype=float)
+        rows = np.arange(len(layer)).repeat(reports.entries)
+        size = np.bincount(rows, reports.weights * variances, len(layer))
+        terms = reports.error, reports.variance, noise, reports.added, size
+        factors = sums[FACTORS]
+        stated = [by_layer(weights * noise * (reports.set == s)) for s in range(len(factors))]
+        sums[TENDENCIES] = latest
+        sums[_TOTALS] = np.array([counts > 0, *(by_layer(weights * each) for each in terms)])
+        sums[_NOISES] = np.array(stated).reshape(len(factors), len(counts)).T / factors**2
+        return errors
 
     def solve(self, errors: Errors, block: Block) -> Errors:
         if TENDENCIES not in block.new:
@@ -98,7 +127,7 @@ class Tendencies(Learner["Supermodel"]):
         shortfall = removed * (error - variance)
         needed, scatter = keep * past[4] + added + shortfall, keep * past[5] + shortfall**2
         # The whole record is judged by what is now known of the observations' errors.
-        before = block.new["factors"] ** 2
+        before = block.new[FACTORS] ** 2
         stated = block.total(_NOISES, keep, removed[:, None] * block.new[_NOISES])
         needed = needed - stated @ (set_factors(errors, self.setting) ** 2 - before)
         block.sums[_TOTALS] = np.stack([weight, squares, misses, noises, needed, scatter], axis=-1)

@@ -8,6 +8,7 @@ penalties averaged by their marginal likelihood.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.special import softmax
 from xmmda.cycling.parameters import follows_analysis
 from xmmda.enkf.learning.learner import Block, Learner, Sums
 from xmmda.enkf.learning.model_error import is_compact
-from xmmda.enkf.learning.samples import Samples
+from xmmda.enkf.learning.samples import Rows, Samples
 from xmmda.grids.regions import Level
 from xmmda.kernels.arrays import Floats, along_places, ratio
 from xmmda.state.errors import Errors, Quantity, running_sum
@@ -73,11 +74,13 @@ class Weights(Learner["Supermodel"]):
     def sums(self, errors: Errors, forecast: Supermodel, samples: Samples) -> Sums:
         if not follows_analysis(errors):
             return {}
-        scale = ratio(1.0, np.sqrt(samples.apply(samples.analysis.forecast_variance) + samples.noise))
+        scale = ratio(1.0, np.sqrt(samples.apply(forecast.outline.ensemble.variance) + samples.noise))
         misses = samples.values - samples.apply(forecast.outline.uninflated.mean - forecast.correction)
         differences = samples.apply(np.moveaxis(forecast.differences, -1, 0)[:, None])
-        # A cycle has no tiles, so these are of the whole state.
-        return {_EQUATIONS: np.asarray(samples.equations(differences * scale, misses[None] * scale))[:, :, 0]}
+        sums = samples.equations(differences * scale, misses[None] * scale)
+        if isinstance(sums, Rows):
+            return {_EQUATIONS: replace(sums, values=sums.values[:, :, 0])}
+        return {_EQUATIONS: sums[:, :, 0]}
 
     def solve(self, errors: Errors, block: Block) -> Errors:
         if _EQUATIONS not in block.new:

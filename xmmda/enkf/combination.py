@@ -173,7 +173,7 @@ class Combination(ABC):
         """Members in the order that the next forecast's will descend from."""
         return ensemble
 
-    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
+    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
         """What each model goes on from, given the ``columns`` of ``members`` that came from it."""
         pairs = zip(columns, self.sizes, strict=True)
         return [members[..., own] if len(own) else sample_of(members, size) for own, size in pairs]

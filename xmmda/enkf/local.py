@@ -111,12 +111,18 @@ class LocalSolver:
         signals, regions = equivalents.variance * ratio(self.is_regulated, noise), self._regions(sites)
         state = Ensemble(np.array(forecast.mean, order="C"), np.array(forecast.anomalies, order="C"))
         seen = np.column_stack([whitened, departures])
-        analysis = LocalAnalysis(state, localisation.sites, localisation.geometry.periods, seen, regions)
+        periods = localisation.geometry.periods
+        analysis = LocalAnalysis(state, localisation.sites, periods, seen, regions, localisation.heights)
+        heights = (
+            np.zeros(len(noise)) if self.whole.heights is None else operator @ self.whole.heights.ravel()
+        )
         for alike in self.whole.alike_layers:
             across = layers @ localisation.layer_taper[:, alike[0]]
             nearby = np.diff(regions.observation_starts).mean() * np.mean(across > 0)
             analysis.update(
-                alike, reaches(sites, across, signals), self._precisions(len(alike), state.size, nearby)
+                alike,
+                reaches(sites, across, signals, heights),
+                self._precisions(len(alike), state.size, nearby),
             )
         return state
 

@@ -74,9 +74,7 @@ class Plan:
             for each in forecasts.maps
         ]
         self.setting = combination.setting
-        self.training = Training(
-            self.setting, combination.learners, combination.longest_block, cycling=cycling
-        )
+        self.training = Training(self.setting, combination.learners, combination.longest_block)
         self.automatic_radius = AutomaticRadius(combination.setting)
         self._localisations: dict[float | None, Localisation] = {}
         self._largest_radius = np.inf

@@ -18,8 +18,8 @@ from xmmda.enkf.interpolation import HybridSolver
 from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.misses import credible
 from xmmda.enkf.learning.network import Extent, Network
-from xmmda.enkf.learning.samples import Analysis, Innovations, Samples
-from xmmda.enkf.learning.training import TALLY, tally, total
+from xmmda.enkf.learning.samples import Innovations, Samples
+from xmmda.enkf.learning.training import MISSES, TALLY, tally, total
 from xmmda.enkf.local import LocalSolver
 from xmmda.enkf.plan import Plan
 from xmmda.enkf.prior import Prior, debiased, lifted, screened
@@ -174,18 +174,13 @@ class Step:
         return observed.apply(analysis, beside)
 
     def sums(
-        self,
-        errors: Errors,
-        forecast: Forecast,
-        network: Network,
-        status: Integers | None = None,
-        analysis: Analysis | None = None,
+        self, errors: Errors, forecast: Forecast, network: Network, status: Integers | None = None
     ) -> Sums:
         """What the observations in the core show. Their ``status`` is found, unless a cycle knows it."""
         plan, combined = self.plan, forecast.combined
         observed, step = network.within(self.extent)
         outlines = combined.outline, *forecast.beside
-        cover = network.cover if status is None and observed.function is None else None
+        cover = network.cover if observed.function is None else None
         own, *beside = (each.uninflated if each else None for each in outlines)
         assert own is not None
         equivalents = inflated = observed.apply(own, beside)
@@ -202,28 +197,22 @@ class Step:
         misses, targets = observed.values - mean, observed.values
         if observed.function is not None:
             targets = matrix @ np.nan_to_num(own.mean.ravel()) + misses
-        innovations = Innovations(observed, matrix, targets, misses, equivalents.variance, analysis)
+        innovations = Innovations(observed, matrix, targets, misses, equivalents.variance)
         innovations = credible(innovations, errors, combined, plan.options.gross_error)
         closes = plan.training.left_in_block(errors.shown) == len(network.times)
         samples = Samples.of(innovations, plan.setting, self.extent, cover, closes=closes)
         if not self.extent.is_whole:
             trim(plan.space.size)
-        return plan.training.sums(errors, combined, samples) | counts
+        return plan.training.sums(errors, combined, samples) | counts | {MISSES: [innovations.values]}
 
     def learn(
-        self,
-        errors: Errors,
-        forecast: Forecast,
-        observed: ObservationVector,
-        others: Sequence[Sums] = (),
-        status: Integers | None = None,
-        analysis: Analysis | None = None,
+        self, errors: Errors, forecast: Forecast, observed: ObservationVector, others: Sequence[Sums] = ()
     ) -> tuple[Errors, Integers]:
         """The errors of a whole state after one more time, and the tally of its observations."""
         if errors.has_seen(forecast.prior.moment):
             return errors, np.zeros(len(Status), int)
         network = Network([observed], self.plan.space.shape[1])
-        sums = total([self.sums(errors, forecast, network, status, analysis), *others])
+        sums = total([self.sums(errors, forecast, network), *others])
         return self.plan.training.learn(errors, sums, forecast.prior.moments), sums[TALLY][0]
 
     def _synchronised(
@@ -242,23 +231,6 @@ class Step:
             is_inside = (low < observed.values) & (observed.values < high)
             values = np.where(is_inside, np.clip(values, low, high), observed.values)
         return replace(observed, values=values), equivalents
-
-    def summarise_analysis(
-        self,
-        analysis: Ensemble,
-        forecast: Forecast,
-        equivalents: Sequence[Ensemble],
-        values: Floats,
-        status: Integers,
-    ) -> Analysis:
-        """``equivalents`` are H of the forecast and of the analysis."""
-        used, localisation = (
-            status == Status.used,
-            self.plan.localisation(self.plan.radius(forecast.prior.errors)),
-        )
-        before, after = (each.at(used) for each in equivalents)
-        moments = analysis.mean, analysis.variance, forecast.ensemble.variance
-        return Analysis(*moments, before, after, values[used] - before.mean, localisation)
 
     def handed_on(self, analysis: Ensemble, inflation: Floats | float, moment: Moment) -> Floats:
         """The members that the models go on from."""

@@ -28,6 +28,7 @@ from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import GridMap
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_record import Obs, ObservationRecord
+from xmmda.inputs.observed_variable import Use
 from xmmda.inputs.predictor_sources import Extra, Source, separated
 from xmmda.inputs.predictors import Predictors
 from xmmda.kernels.arrays import Floats
@@ -91,7 +92,8 @@ class Job:
         else:
             forecasts, options = following(dataset.checked(errors), data, options, keeping, by_lead, quiet)
         if obs is not None:
-            record = ObservationRecord(obs, forecasts.labels, options).align(forecasts.valid, len(forecasts))
+            record = ObservationRecord(obs, forecasts.labels, options, Use.stored)
+            record.align(forecasts.valid, len(forecasts))
             record.warn_if_far_from(forecasts)
             if not quiet:
                 record.mention_window()

@@ -91,8 +91,7 @@ def make_tiles(
         start, stop = edges[i : i + 2].tolist()
         places: Integers = np.arange(start, stop)
         if observed:
-            is_own = (observed.element >= start * space.shape[1]) & (observed.element < stop * space.shape[1])
-            places = np.union1d(places, observed.operator[is_own].indices // space.shape[1])
+            places = np.union1d(places, observed.read_with(slice(start, stop)))
         places, part = geometry.around(places, neighbours, keep=keep) if neighbours else (places, None)
         rows, points = rows_in_bands(places, edges) | {i: slice(None)}, geometry.points[start:stop]
         extent = Extent(places, slice(start, stop), len(geometry))

@@ -20,6 +20,7 @@ from xmmda.files.time.axes import name_time_axes
 from xmmda.files.time.decoding import decode_times
 from xmmda.files.unsaid import with_named_periods, with_units_of_axes
 from xmmda.grids.axes import HORIZONTAL_NAMES
+from xmmda.grids.level_formulas import constant_terms
 from xmmda.grids.projections import in_degrees, without_unused_mappings
 
 MEMBER_NAMES = (
@@ -55,6 +56,7 @@ def _separate_fields(data: xr.Dataset) -> xr.Dataset:
         for key in POINTERS[:-1]
         for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
     }
+    pointed_at.update(constant_terms(data))
     others = [n for n in data.data_vars if n in pointed_at or describes_fields(n, data.variables[n])]
     masks = [name for name in MASK_NAMES if name in data.data_vars]
     others += masks if len({*others, *masks}) < len(data.data_vars) else []

@@ -12,7 +12,7 @@ from xmmda.files.places.winds import grid_angle, is_along_grid
 from xmmda.files.quantities.identity import Difference, Quantity, complain
 from xmmda.files.quantities.levels import level_of
 from xmmda.files.quantities.parameters import standard_name
-from xmmda.files.quantities.periods import require_observed_period
+from xmmda.files.quantities.periods import is_finer, require_observed_period
 from xmmda.files.quantities.quality import (
     ERROR,
     as_flag,
@@ -25,6 +25,7 @@ from xmmda.files.quantities.rates import convert_field
 from xmmda.files.quantities.units import convert, units_of
 from xmmda.files.quantities.variables import keep_variables, pair_names
 from xmmda.grids.axes import is_pressure, is_vertical
+from xmmda.grids.level_formulas import formulas
 
 
 def pressure_columns(obs: xr.Dataset) -> list[Hashable]:
@@ -33,9 +34,9 @@ def pressure_columns(obs: xr.Dataset) -> list[Hashable]:
 
 
 def _with_pressure_as_level(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
-    """A pressure beside other observations is their level if the forecast is on pressure levels."""
+    """A pressure beside other observations is their level if the forecast is on pressure or model levels."""
     levels = [level_of(forecast, name) for name in forecast.data_vars]
-    if any(level is not None and level.kind == "pressure" for level in levels):
+    if formulas(forecast) or any(level is not None and level.kind == "pressure" for level in levels):
         columns = [name for name in pressure_columns(obs) if name not in forecast.data_vars]
         return obs.set_coords(columns) if len(columns) < len(observed_variables(obs)) else obs
     return obs
@@ -49,7 +50,7 @@ def _require_same_axes(observed: xr.DataArray, field: xr.DataArray) -> None:
         complain(difference, f"the observed {str(observed.name)!r}", f"the forecast's {str(field.name)!r}")
 
 
-def _pairs(obs: xr.Dataset, forecast: xr.Dataset) -> dict[Hashable, Hashable]:
+def _pairs(obs: xr.Dataset, forecast: xr.Dataset, over_periods: bool) -> dict[Hashable, Hashable]:
     quantities, known = Quantity.of(obs, observed=True), Quantity.of(forecast)
     observed = {name: quantities[name] for name in observed_variables(obs)}
     # An empty column is nobody's rival.
@@ -69,15 +70,19 @@ def _pairs(obs: xr.Dataset, forecast: xr.Dataset) -> dict[Hashable, Hashable]:
     for name, new in pairs.items():
         for difference in observed[name].differences(known[new]):
             complain(difference, f"the observed {str(name)!r}", f"the forecast's {str(new)!r}")
-        require_observed_period(obs, name, forecast, new)
+        if not (over_periods and is_finer(forecast, new, obs, name)):
+            require_observed_period(obs, name, forecast, new)
         _require_same_axes(obs[name], forecast[new])
     return pairs
 
 
-def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
-    """The observations with their errors and flags, under the forecast's names and in its units."""
+def match_variables(obs: xr.Dataset, forecast: xr.Dataset, *, over_periods: bool = False) -> xr.Dataset:
+    """The observations with their errors and flags, under the forecast's names and in its units.
+
+    ``over_periods`` is whether the forecast will be averaged, or summed, over the observations' periods.
+    """
     obs = _with_pressure_as_level(with_adjusted(obs), forecast)
-    pairs = _pairs(obs, forecast)
+    pairs = _pairs(obs, forecast, over_periods)
     matched: dict[Hashable, xr.Variable] = {}
     for name, new in pairs.items():
         own, like, what = obs.variables[name], forecast.variables[new], f"the observed {str(name)!r}"

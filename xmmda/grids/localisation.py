@@ -10,10 +10,10 @@ import numpy as np
 from xmmda.exceptions import OptionError, listed
 from xmmda.grids.geometry import Geometry
 from xmmda.grids.space import Space
-from xmmda.grids.vertical import layer_coordinates, taper_along
+from xmmda.grids.vertical import layer_coordinates, taper_along, true_coordinates, true_heights
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.covariance import nearest_semidefinite, unit_diagonal
-from xmmda.kernels.taper import Sites, taper_between, taper_matrix
+from xmmda.kernels.taper import Sites, taper_between, taper_matrix, vertical_taper
 from xmmda.kernels.threads import cached_property
 
 Radius = float | Mapping[str, float | None] | None
@@ -24,12 +24,14 @@ class Localisation:
     """A horizontal taper, with a half-width for each (place, layer), times a taper between layers.
 
     ``geometry`` is the state's with each axis multiplied by ``stretch``. A ``given`` matrix replaces both.
+    On model levels there is a further taper between the ``heights`` (place, layer), which are in half-widths.
     """
 
     geometry: Geometry
     stretch: Floats
     half_widths: Floats
     layer_taper: Floats
+    heights: Floats | None = None
     given: Floats | None = None
 
     @classmethod
@@ -40,7 +42,8 @@ class Localisation:
         }
         labels = _labelled_parts(space) if isinstance(radius, Mapping) else {}
         vertical = layer_coordinates(space)
-        known = {"horizontal", *labels, *vertical}.union(*space.axes)
+        true = true_coordinates(space) if isinstance(radius, Mapping) else {}
+        known = {"horizontal", *labels, *vertical, *true}.union(*space.axes)
         if unknown := set(radii) - known:
             raise OptionError(f"radius names {listed(unknown)}; choose from {listed(sorted(known, key=str))}")
 
@@ -53,13 +56,24 @@ class Localisation:
             # An infinite half-width cannot be averaged with a finite one; this one is as good.
             half_widths = np.minimum(half_widths, 1e3 * max(space.geometry.extent, 1))
         layer_taper = _layer_taper(
-            space, {key: radii[key] for key in radii if key in vertical}, cross_variable
+            space, {key: radii[key] for key in radii if key in vertical and key not in true}, cross_variable
         )
-        return cls(space.geometry.stretched(stretch), stretch, half_widths, layer_taper)
+        heights = None
+        for key in (key for key in radii if key in true and np.isfinite(radii[key])):
+            if heights is not None:
+                raise OptionError(f"radius names several of {listed(true)}; give one vertical half-width")
+            kind, unit = true[key]
+            heights = true_heights(space, kind) / (unit * radii[key])
+        return cls(space.geometry.stretched(stretch), stretch, half_widths, layer_taper, heights)
 
     def subset(self, places: Integers | slice, geometry: Geometry) -> Localisation:
         """On some places, whose own geometry is given."""
-        return replace(self, geometry=geometry.stretched(self.stretch), half_widths=self.half_widths[places])
+        return replace(
+            self,
+            geometry=geometry.stretched(self.stretch),
+            half_widths=self.half_widths[places],
+            heights=None if self.heights is None else self.heights[places],
+        )
 
     @property
     def sites(self) -> Sites:
@@ -73,6 +87,8 @@ class Localisation:
     @cached_property
     def alike_layers(self) -> list[Integers]:
         """The layers, in groups that weigh the observations in the same way."""
+        if self.heights is not None:
+            return list(np.arange(len(self.layer_taper))[:, None])
         groups: dict[bytes, list[int]] = {}
         for layer, (across, widths) in enumerate(zip(self.layer_taper, self.half_widths.T, strict=True)):
             groups.setdefault(across.tobytes() + widths.tobytes(), []).append(layer)
@@ -81,7 +97,9 @@ class Localisation:
     @cached_property
     def is_off(self) -> bool:
         everywhere = np.isinf(self.half_widths).all() or len(self.geometry) == 1
-        return bool(self.given is None and everywhere and (self.layer_taper == 1).all())
+        return bool(
+            self.given is None and self.heights is None and everywhere and (self.layer_taper == 1).all()
+        )
 
     def tapered(self, matrix: Floats, *sides: tuple[Floats, Integers]) -> Floats:
         """A matrix times the taper, in place. Its rows and its columns each have a point and an element."""
@@ -96,6 +114,8 @@ class Localisation:
             matrix *= taper_between(first, second, self.geometry.periods)
         if (self.layer_taper != 1).any():
             matrix *= self.layer_taper[np.ix_(rows % len(self.layer_taper), columns % len(self.layer_taper))]
+        if self.heights is not None:
+            matrix *= vertical_taper(self.heights.ravel()[rows], self.heights.ravel()[columns])
         return matrix
 
     @cached_property
@@ -107,6 +127,8 @@ class Localisation:
         points = np.repeat(self.geometry.points, n_layers, axis=0)
         matrix = taper_matrix(points, self.half_widths.ravel(), self.geometry.periods)
         matrix *= np.tile(self.layer_taper, (n_places, n_places))
+        if self.heights is not None:
+            matrix *= vertical_taper(self.heights.ravel(), self.heights.ravel())
         # Only a taper that wraps far around a ring, or one of several widths, can be indefinite.
         if self.is_off or not (self.geometry.periods.any() or np.ptp(np.nan_to_num(self.half_widths)) > 0):
             return matrix

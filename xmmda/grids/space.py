@@ -18,6 +18,8 @@ import xarray as xr
 from xmmda.exceptions import InputError
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS, is_vertical, latitude_longitude, period, state_dims
 from xmmda.grids.geometry import Geometry
+from xmmda.grids.level_formulas import formulas
+from xmmda.grids.levels import ModelLevels
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.threads import cached_property
 
@@ -97,6 +99,7 @@ class Space:
         self.grids = list({field.place_dims: field for field in self.fields}.values())
         self.observed_levels: dict[Hashable, Mapping[Hashable, Floats]] = {}
         self._observed_points: dict[Dims, Floats] = {}
+        self.levels = ModelLevels(data, self)
 
     def locate(
         self, field: Field, places: Integers, points: Floats, levels: Mapping[Hashable, Floats]
@@ -214,10 +217,12 @@ class Space:
 
 def _template(data: xr.DataArray) -> tuple[xr.DataArray, Dims]:
     dims = state_dims(data)
+    # The surface pressure, say, is no part of the grid even where it is not analysed.
+    moving = [name for formula in formulas(data).values() for name in formula.forecast_terms]
     coords = {
         name: coordinate
         for name, coordinate in data.coords.variables.items()
-        if set(coordinate.dims) <= set(dims) and name not in _NOT_STATE
+        if set(coordinate.dims) <= set(dims) and name not in (*_NOT_STATE, *moving)
     }
     blank = np.broadcast_to(np.float64(0), [data.sizes[dim] for dim in dims])
     template = xr.DataArray(blank, coords, dims, data.name, data.attrs).copy(deep=False)
@@ -241,6 +246,7 @@ def _place_dims(template: xr.DataArray) -> Dims:
     else:
         numeric = {dim for dim in template.dims if template[dim].dtype.kind in "iuf"}
         dims = {dim for dim in numeric if dim != "scale" and not is_vertical(template[dim])}
+        dims -= formulas(template).keys()
         dims |= {dim for dim in template.dims if dim in STATION_DIMS}
         dims |= {dim for c in template.coords.values() if period(c) for dim in c.dims}
         dims = dims or numeric

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda.grids.axes import direction, is_pressure, is_vertical
+from xmmda.grids.levels import to_si
 from xmmda.grids.space import Field, Space
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.covariance import unit_diagonal
@@ -30,6 +31,35 @@ def layer_coordinates(space: Space) -> set[Hashable]:
         for name in (*field.layer_dims, *field.template.coords)
         if _along_layers(field, name) is not None
     }
+
+
+def true_coordinates(space: Space) -> dict[Hashable, tuple[str, float]]:
+    """What a radius may call the positions of model levels: their kind, and its unit in Pa or m.
+
+    Levels that are labelled with a pressure or a length stand for the true one.
+    """
+    if not space.levels:
+        return {}
+    named = {"pressure": ("pressure", 100.0), "height": ("altitude", 1.0), "depth": ("depth", 1.0)}
+    true: dict[Hashable, tuple[str, float]] = {k: v for k, v in named.items() if v[0] in space.levels.first}
+    for formula in space.levels.formulas.values():
+        if (axis := space.coords.get(formula.dim)) is not None:
+            is_length = axis.attrs.get("units") in _LENGTHS
+            key = "pressure" if is_pressure(xr.DataArray(axis, name="")) else "height" if is_length else None
+            key = "depth" if is_length and formula.is_ocean else key
+            if key in true:
+                true[formula.dim] = true[key][0], to_si(axis)
+    return true
+
+
+def true_heights(space: Space, kind: str) -> Floats:
+    """Of every value (place, layer). One that is not on the levels lies at the surface of the nearest column."""
+    positions = space.levels.first[kind]
+    surface = (np.fmax if kind == "pressure" else np.fmin).reduce(positions, axis=1)
+    if not (is_known := np.isfinite(surface)).all():
+        points = space.geometry.points
+        surface = surface[is_known][space.geometry.at(points[is_known]).tree.query(points)[1]]
+    return np.where(np.isnan(positions), surface[:, None], positions)
 
 
 def taper_along(space: Space, name: Hashable, half_width: float) -> Floats:

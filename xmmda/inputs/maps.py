@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from xmmda.exceptions import InputError
-from xmmda.grids.space import Space
+from xmmda.grids.space import Field, Space
+from xmmda.inputs.profiles import Profiles
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.ranges import Range, completed
@@ -22,6 +24,11 @@ _MARGIN_CELLS = 5
 _PASSES = 2
 # Grids of one domain differ a little at the edges.
 _ABOUT_AS_WIDE = 0.85
+_POSITIONS = {
+    "pressure": {"units": "Pa"},
+    "altitude": {"units": "m", "standard_name": "altitude"},
+    "depth": {"units": "m", "standard_name": "depth"},
+}
 
 
 class Native(NamedTuple):
@@ -272,10 +279,39 @@ def _matrix(source: Space, target: Space, method: Method = "auto") -> sparse.csr
     total = sparse.csr_array((target.size, source.size))
     for field in target.fields:
         if field.name in sources:
-            part = grid_matrix(sources[field.name].template, field.template, method).tocoo()
-            index = target.elements(field)[part.row], source.elements(sources[field.name])[part.col]
+            own = sources[field.name]
+            template = _at_true_levels(target, field, source, own)
+            if profiles := Profiles.of(source, own, template, method):
+                part = profiles.matrix(source.levels.first).tocoo()
+                columns = part.col
+            else:
+                part = grid_matrix(own.template, template, method).tocoo()
+                columns = source.elements(own)[part.col]
+            index = target.elements(field)[part.row], columns
             total = total + sparse.csr_array((part.data, index), shape=total.shape)
     return total
+
+
+def _at_true_levels(space: Space, field: Field, other_space: Space, other: Field) -> xr.DataArray:
+    """A field on model levels with its pressure, altitude or depth, unless the other has the same levels."""
+    formula = space.levels.formulas.get(field.name)
+    if formula is None or (
+        formula == other_space.levels.formulas.get(other.name)
+        and field.template[formula.dim].variable.equals(other.template[formula.dim].variable)
+    ):
+        return field.template
+    along = [name for name, each in field.template.coords.items() if formula.dim in each.dims]
+    coords = {
+        kind: (
+            field.dims,
+            space.levels.first[kind][field.places, field.layers].reshape(field.template.shape),
+            about,
+        )
+        for kind in space.levels.kinds(field)
+        if (about := _POSITIONS.get(kind))
+    }
+    template = field.template.drop_vars(along, errors="ignore").assign_coords(coords)
+    return template.rename({formula.dim: f"true_{formula.dim}"})
 
 
 def _margin(space: Space, covered: np.ndarray) -> tuple[Floats, Integers, Integers]:

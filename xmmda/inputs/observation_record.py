@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import count, repeat
+from itertools import count, pairwise, repeat
 from math import prod
 from typing import Any
 
@@ -22,19 +23,22 @@ from xmmda.files.quantities.stamps import stamped_like
 from xmmda.files.time.calendars import calendar_of
 from xmmda.files.time.windows import Window, increasing_times
 from xmmda.grids.axes import EARTH_RADIUS_KM, Labelled
+from xmmda.grids.levels import Positions
 from xmmda.grids.space import Space
 from xmmda.inputs.covariances import checked_covariance
 from xmmda.inputs.directions import Directions
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.labels import Labels
 from xmmda.inputs.observation_vector import ObservationVector, Sets, Status
-from xmmda.inputs.observed_variable import ObservedVariable, observed_variables
+from xmmda.inputs.observed_variable import ObservedVariable, Use, observed_variables
 from xmmda.inputs.schedule import Schedule
+from xmmda.inputs.superobs import averaged, boxes, numbered
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.threads import cached_property
 from xmmda.options import ObsError, Operator, Options
 
 Obs = Labelled | Sequence[Labelled] | dict[str, Labelled]
+Blocks = Sequence[Sequence[Sequence[Floats]]]
 
 _SAMPLE = 500
 
@@ -42,10 +46,10 @@ _SAMPLE = 500
 class ObservationRecord:
     """All the observed variables, with their points numbered in turn. Call ``align`` before ``at``."""
 
-    def __init__(self, obs: Obs, labels: Labels, options: Options, *, as_series: bool = False) -> None:
-        """``as_series`` is for work on whole records, and not ``at``: they stay in their own Dask chunks."""
-        datasets = standardise_sets(obs)
-        _check_error_names(options.obs_error, datasets, labels)
+    def __init__(self, obs: Obs | None, labels: Labels, options: Options, use: Use = Use.scoring) -> None:
+        datasets = [] if obs is None else standardise_sets(obs)
+        _check_error_names(options.obs_error if datasets else None, datasets, labels)
+        self._index = labels.index
         self.datasets = datasets
         self.directions = Directions()
         self.space, self._averaging, self._window = labels.space, 0.0, options.window
@@ -54,25 +58,27 @@ class ObservationRecord:
         self.stamped = [
             stamped_like(d, labels.blank, ("the observations", "the forecasts")) for d in datasets
         ]
-        self._names: list[str] = []
+        self.names: list[str] = []
         keys = list(obs) if isinstance(obs, dict) else [None] * len(datasets)
         for key, dataset in zip(keys, self.stamped, strict=True):
             if (overhang := files.averaging_overhang(dataset)) is not None:
                 self._averaging = max(self._averaging, overhang.total_seconds())
-            found = observed_variables(dataset, labels, options, as_series)
+            found = observed_variables(dataset, labels, options, use)
             self.series += found
             for series in found:
-                name = str(series.name if key is None else key if len(found) == 1 else f"{key} {series.name}")
+                is_alone = len({each.name for each in found}) == 1 and (key is not None or series.system)
+                words = (key, series.system, None if is_alone else series.name)
+                name = " ".join(str(word) for word in words if word not in (None, ""))
                 candidates = (f"{name} {n}" if n > 1 else name for n in count(1))
-                self._names.append(next(each for each in candidates if each not in self._names))
+                self.names.append(next(each for each in candidates if each not in self.names))
         self.starts = np.cumsum([0, *(series.template.size for series in self.series)])
-        self.operator = sparse.csr_array(
-            sparse.vstack([series.operator for series in self.series], format="csr")
-        )
+        operators = [series.operator for series in self.series] or [sparse.csr_array((0, self.space.size))]
+        self.operator = sparse.csr_array(sparse.vstack(operators, format="csr"))
         self.element, self.points, self.footprint = _located(self.operator, self.space)
+        self._boxes = None if options.superob is None else self._superob_boxes(options.superob)
 
         self.function: Callable[[Floats], Floats] | None = None
-        if options.obs_operator is not None:
+        if options.obs_operator is not None and self.series:
             templates = {series.name: series.template for series in self.series}
             if len(templates) < len(self.series):
                 raise OptionError(
@@ -80,7 +86,7 @@ class ObservationRecord:
                 )
             self.function = partial(_through_labels, options.obs_operator, labels, templates)
         self.covariance = None
-        if options.obs_covariance is not None:
+        if options.obs_covariance is not None and self.series:
             self.covariance = checked_covariance(options.obs_covariance, self.starts[-1], "obs_covariance")
 
     @property
@@ -108,8 +114,9 @@ class ObservationRecord:
 
     def sets(self, known: Sequence[str]) -> Sets:
         """One for each series, after those that are ``known`` from before."""
-        names = list(dict.fromkeys([*known, *self._names]))
-        return Sets(names, np.repeat([names.index(name) for name in self._names], np.diff(self.starts)))
+        names = list(dict.fromkeys([*known, *self.names]))
+        numbers = np.array([names.index(name) for name in self.names], int)
+        return Sets(names, numbers.repeat(np.diff(self.starts)))
 
     def require_errors(self) -> None:
         for series in self.series:
@@ -135,15 +142,15 @@ class ObservationRecord:
         if valid is not None:
             shape, valid = valid.shape if valid.ndim > 1 else shape, valid.ravel()
             window = Window.of(self._window, valid) or window
-        self.valid, self.window = valid, window
-        self.schedule = Schedule.of(self.series, valid, shape, window, rivals)
-        self._counts = np.sum(
-            [
-                [series.count(match.times) for match in matches]
-                for series, matches in zip(self.series, self.schedule.matches, strict=True)
-            ],
-            axis=0,
-        )
+        return self.follow(Schedule.of(self.series, valid, shape, window, rivals), valid, window)
+
+    def follow(
+        self, schedule: Schedule, valid: np.ndarray | None, window: Window | None
+    ) -> ObservationRecord:
+        self.schedule, self.valid, self.window = schedule, valid, window
+        self._counts = np.zeros(len(schedule.seconds), int)
+        for series, matches in zip(self.series, schedule.matches, strict=True):
+            self._counts += [series.count(match.times) for match in matches]
         self.most = int(self._counts.max())
         # How long after its valid time all of each forecast's observations are known.
         self.overhang = self._averaging + self.schedule.latest
@@ -165,49 +172,52 @@ class ObservationRecord:
         pairs = zip(self.series, self.schedule.matches, strict=True)
         return any(series.has_values[matches[forecast].times].any() for series, matches in pairs)
 
-    def at(self, forecast: int, blocks: Sequence[Sequence[Sequence[Floats]]] = ()) -> ObservationVector:
+    def at(self, forecast: int, blocks: Blocks = (), levels: Positions | None = None) -> ObservationVector:
         """The observations that verify one forecast, as the filter takes them.
 
-        ``blocks`` are what has been read already of each series, at each of its times.
+        ``blocks`` are what has been read already of each series, at each of its times. ``levels`` are
+        where the model's levels now are, if it has moved on from the forecasts that were given.
         """
-        observed = self.as_reported(forecast, blocks)
+        observed = self.as_reported(forecast, blocks, levels)
         if not self.directions.variables:
             return observed
         return self.directions.departures(observed, forecast, self.schedule.beside[forecast])
 
     def as_reported(
-        self, forecast: int, blocks: Sequence[Sequence[Sequence[Floats]]] = ()
+        self, forecast: int, blocks: Blocks = (), levels: Positions | None = None
     ) -> ObservationVector:
         """The same, with directions as they were given. Those without an error are exact."""
-        nothing = np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0)
+        nothing = np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0), np.zeros(0, int)
         parts: list[tuple[np.ndarray, ...]] = [nothing]
         for start, series, matches, read in zip(
             self.starts, self.series, self.schedule.matches, blocks or repeat(()), strict=False
         ):
             for time, offset, own in zip(*matches[forecast], read or repeat(()), strict=False):
                 points, values, errors = series.at(time, own)
-                parts.append(
-                    (start + points, values, errors, *(np.full(len(points), x) for x in (time, offset)))
-                )
-        rows, values, errors, times, offsets = map(np.concatenate, zip(*parts, strict=True))
+                when = (np.full(len(points), each) for each in (time, offset))
+                parts.append((start + points, values, errors, *when, series.marks_at(time, points)))
+        rows, values, errors, times, offsets, marks = map(np.concatenate, zip(*parts, strict=True))
         covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
         if covariance is not None and len(np.unique(rows)) < len(rows):
             # The matrix is over points, and says nothing of one time's errors with another's.
             covariance = covariance * (offsets[:, None] == offsets)
         noise = np.fmax(errors, 0) ** 2 if covariance is None else covariance.diagonal()
-        status = np.where(np.isnan(values), Status.missing.value, self._placement[rows])
+        is_whole = len(rows) == len(self.element) and len(self.series) == 1 and len(parts) == 2
+        operator, element = self.operator if is_whole else self.operator[rows], self.element[rows]
+        if any(series.profiles for series in self.series):
+            operator, element = self._on_levels(rows, forecast, levels)
+        status = np.where((element < 0) & (self.function is None), Status.outside, marks)
+        status = np.where(np.isnan(values) & (marks != Status.flagged), Status.missing.value, status)
         if self._repeats is not None:
             usable = np.flatnonzero(status == Status.used)
             place, station = (key[rows[usable]] for key in self._repeats)
             status[usable[_repeated(place, offsets[usable], station, values[usable])]] = Status.duplicate
-        whole = len(rows) == len(self.element) and len(self.series) == 1 and len(parts) == 2
-        operator = self.operator if whole else self.operator[rows]
-        return ObservationVector(
+        observed = ObservationVector(
             values,
             noise,
             status,
             operator,
-            self.element[rows],
+            element,
             self.points[rows],
             rows,
             covariance,
@@ -215,6 +225,55 @@ class ObservationRecord:
             times,
             offsets,
             self.schedule.weights(forecast, offsets),
+        )
+        if any(series.periods for series in self.series):
+            observed = self._over_periods(observed, forecast)
+        return observed if self._boxes is None else averaged(observed, self._boxes[rows], self.space.shape[1])
+
+    def _by_series(self, rows: Integers) -> Iterator[tuple[ObservedVariable, Integers, Integers]]:
+        """Each series, its positions among some ``rows``, and its own numbers of those points."""
+        for series, (start, stop) in zip(self.series, pairwise(self.starts), strict=True):
+            own = np.flatnonzero((start <= rows) & (rows < stop))
+            yield series, own, rows[own] - start
+
+    def _on_levels(
+        self, rows: Integers, forecast: int, levels: Positions | None
+    ) -> tuple[sparse.csr_array, Integers]:
+        """H, and each report's element. That stays in its column, so that it stays in its tile."""
+        parts = [
+            self._operator_of(each, points, forecast, levels) for each, _, points in self._by_series(rows)
+        ]
+        operator = sparse.csr_array(sparse.vstack(parts, format="csr"))
+        heaviest, layers = _heaviest(operator), self.space.shape[1]
+        return operator, np.where(heaviest < 0, -1, self.element[rows] // layers * layers + heaviest % layers)
+
+    def _over_periods(self, observed: ObservationVector, forecast: int) -> ObservationVector:
+        assert observed.times is not None
+        assert observed.offsets is not None
+        beside, seconds = self.schedule.beside[forecast], self.schedule.seconds
+        weights = (
+            np.zeros((len(observed), len(beside))) if observed.time_weights is None else observed.time_weights
+        )
+        multiples = np.ones(len(observed))
+        for series, own, points in self._by_series(observed.rows):
+            if series.periods is not None and len(own):
+                spans = series.periods.spans[observed.times[own] if series.row_time is None else points]
+                periods = seconds[forecast] + observed.offsets[own, None] + spans
+                found, multiples[own] = series.periods.weights(np.append(beside, forecast), seconds, periods)
+                weights[own] = found[:, :-1]
+        is_uncovered = np.isnan(multiples)
+        multiples[is_uncovered] = 1
+        is_left = is_uncovered & np.isin(observed.status, [Status.used, Status.passive])
+        return replace(
+            observed,
+            values=observed.values / multiples,
+            noise=observed.noise / multiples**2,
+            covariance=None
+            if observed.covariance is None
+            else observed.covariance / np.outer(multiples, multiples),
+            status=np.where(is_left, Status.no_forecast.value, observed.status),
+            time_weights=weights,
+            multiples=np.where(is_uncovered, np.nan, multiples),
         )
 
     def unmatched(self) -> list[Integers]:
@@ -254,11 +313,13 @@ class ObservationRecord:
             first = next((i for i, match in enumerate(matches) if len(match.times)), None)
             if series.lazy_arrays or first is None or full_turn(series.name, series.template.variable):
                 continue
+            if series.periods is not None and series.periods.is_total:
+                continue
             points, values, _ = series.at(matches[first].times[0])
             sample = np.flatnonzero(np.isfinite(values) & (np.diff(series.operator.indptr)[points] > 0))
             sample = sample[:: sample.size // _SAMPLE + 1]
             if sample.size:
-                operator = series.operator[points[sample]]
+                operator = self._operator_of(series, points[sample], first, None)
                 elements = np.divmod(used := np.unique(operator.indices), self.space.shape[1])
                 members = [np.asarray(arrays[m][forecasts.position(first)])[elements] for m in alike]
                 warn_of_distant(series.name, values[sample], [operator[:, used] @ each for each in members])
@@ -282,14 +343,43 @@ class ObservationRecord:
         present = [[len(match.times) > 0 for match in matches] for matches in self.schedule.matches]
         return self.at(int(np.argmax(np.sum(present, axis=0))))
 
-    @cached_property
-    def _placement(self) -> Integers:
-        return np.where((self.element < 0) & (self.function is None), Status.outside, Status.used)
+    def read_with(self, core: slice) -> Integers:
+        """The places that H reads for the observations in a band of places."""
+        layers = self.space.shape[1]
+        is_own = (self.element >= core.start * layers) & (self.element < core.stop * layers)
+        if self._boxes is not None:
+            is_own |= np.isin(self._boxes, self._boxes[is_own]) & (self._boxes >= 0)
+        return np.asarray(self.operator[is_own].indices // layers)
+
+    def _superob_boxes(self, size: float) -> Integers:
+        """A number for each point's set and box. Directions have no plain mean, and get -1."""
+        lengths = np.diff(self.starts)
+        series = np.arange(len(lengths)).repeat(lengths)
+        is_angle = np.array([bool(full_turn(s.name, s.template.variable)) for s in self.series], bool)
+        self.footprint += size * np.sqrt(self.points.shape[1])
+        return np.where(is_angle[series], -1, numbered(series, boxes(self.points, self.space.geometry, size)))
+
+    def _operator_of(
+        self, series: ObservedVariable, points: Integers, forecast: int, levels: Positions | None
+    ) -> sparse.csr_array:
+        if series.profiles is None:
+            return series.operator[points]
+        if levels is None:
+            # A run with live models has more times than its initial ensemble.
+            position = np.unravel_index(forecast, self._shape) if forecast < prod(self._shape) else ()
+            levels = self.space.levels.at(dict(zip(self._index, map(int, position), strict=False)))
+        return series.profiles.matrix(levels, points)
 
     @cached_property
     def _repeats(self) -> tuple[Floats, Integers] | None:
         """A number for each point's place, and one for its station; None if no place comes twice."""
-        place = self.operator @ np.random.default_rng(0).random(self.operator.shape[1])
+        rng = np.random.default_rng(0)
+        place = self.operator @ rng.random(self.operator.shape[1])
+        for start, series in zip(self.starts, self.series, strict=False):
+            for values in series.profiles.wanted.values() if series.profiles else ():
+                place[start : start + len(values)] += rng.random() * np.nan_to_num(values)
+            if series.periods is not None and series.row_time is not None:
+                place[start : start + series.template.size] += series.periods.spans @ rng.random(2)
         inside = place[self.element >= 0]
         if self.function is not None or self.covariance is not None or len(np.unique(inside)) == len(inside):
             return None
@@ -321,15 +411,21 @@ def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: 
         )
 
 
+def _heaviest(operator: sparse.csr_array) -> Integers:
+    """The column that weighs most in each row, or -1."""
+    counts = np.diff(operator.indptr)
+    largest = np.maximum.reduceat(operator.data, operator.indptr[:-1][counts > 0])
+    is_largest = operator.data == largest.repeat(counts[counts > 0])
+    element = np.full(len(counts), -1)
+    element[np.arange(len(counts)).repeat(counts)[is_largest]] = operator.indices[is_largest]
+    return element
+
+
 def _located(operator: sparse.csr_array, space: Space) -> tuple[Integers, Floats, float]:
     """Each row's heaviest element and its centre, and the furthest that any row reaches from its centre."""
     geometry, counts = space.geometry, np.diff(operator.indptr)
     row = np.repeat(np.arange(len(counts)), counts)
-    element = np.full(len(counts), -1)
-    heaviest = operator.data == np.repeat(
-        np.maximum.reduceat(operator.data, operator.indptr[:-1][counts > 0]), counts[counts > 0]
-    )
-    element[row[heaviest]] = operator.indices[heaviest]
+    element = _heaviest(operator)
     anchors, corners = (
         geometry.points[element // space.shape[1]],
         geometry.points[operator.indices // space.shape[1]],

@@ -21,7 +21,7 @@ from xmmda.regridding import without_missing
 
 LEAST_COVER = 0.5
 
-# The ensembles before and after a forecast, where reports lie towards them.
+# The ensembles at the other times that a forecast's reports need.
 Beside = Sequence[Ensemble | None]
 
 
@@ -33,6 +33,9 @@ class Status(IntEnum):
     masked = 4
     gross_error = 5
     no_forecast = 6
+    passive = 7
+    flagged = 8
+    superob = 9
 
 
 class Sets(NamedTuple):
@@ -57,7 +60,8 @@ class ObservationVector:
     only says where the observations are. ``element`` is the value of the state that weighs most, or -1.
 
     ``times`` index those of each report's series, and ``offsets`` are how long after the forecast they are.
-    ``time_weights`` (observation, 2) interpolate to them from the forecasts before and after, if needed.
+    ``time_weights`` (observation, k) interpolate to them from the forecasts beside it, if needed. A total
+    over a period is held as its mean for one forecast, and was reported as ``multiples`` of that.
     """
 
     values: Floats
@@ -72,6 +76,7 @@ class ObservationVector:
     times: Integers | None = None
     offsets: Floats | None = None
     time_weights: Floats | None = None
+    multiples: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.values)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import reduce
 from typing import Any
 
 import dask
@@ -13,17 +16,37 @@ import xarray as xr
 from scipy import sparse
 
 from xmmda import files, limits
-from xmmda.exceptions import InputError, listed
+from xmmda.exceptions import InputError, XmmdaWarning, listed
+from xmmda.files.quantities.periods import EDGE, is_finer, spans, statistic_of
+from xmmda.files.quantities.quality import PASSIVE
+from xmmda.files.tables.ragged import QUANTITY, SET
 from xmmda.grids.axes import FORECAST_DIMS
 from xmmda.inputs.labels import Labels
-from xmmda.inputs.placing import interpolation, placed, require_on_grid
+from xmmda.inputs.observation_vector import Status
+from xmmda.inputs.periods import Periods
+from xmmda.inputs.placing import interpolation, placed, profiles_of, require_on_grid
+from xmmda.inputs.profiles import Profiles
 from xmmda.kernels.arrays import Booleans, Floats, Integers
 from xmmda.kernels.threads import cached_property
 from xmmda.options import ObsError, Options
 
 _FILL_VALUE_SIZE = 1e20
+# An instrument's instant is a mean over up to an hour.
+_INSTANT_SECONDS = 3600
+_REPORTED_AS = "xmmda_reported_as"
 # With fewer points, reading one time would cost more than using it. With fewer values, it would save little.
 _LAZY_POINTS, _LAZY_VALUES = 10_000, 4_000_000
+
+
+class Use(Enum):
+    """Only the filter heeds what is passive, tells observing systems apart, and follows moving levels."""
+
+    scoring = auto()
+    # Whole records, which stay in their own Dask chunks.
+    series = auto()
+    # The filter, on forecasts that can be averaged over a report's period.
+    stored = auto()
+    live = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +65,10 @@ class ObservedVariable:
     errors: Any
     operator: sparse.csr_array
     lacking: Sequence[str] = ()  # the named stations that the forecast lacks
+    system: str = ""  # the observing system, if the rows of a table name one
+    marks: Integers | None = None  # the status that the source gives each value
+    profiles: Profiles | None = None
+    periods: Periods | None = None
 
     @property
     def lazy_arrays(self) -> list[da.Array]:
@@ -64,6 +91,11 @@ class ObservedVariable:
         order, starts = self._rows_by_time
         points = order[starts[time] : starts[time + 1]]
         return points, self.values[0, points], self.errors[0, points]
+
+    def marks_at(self, time: int, points: Integers) -> Integers:
+        if self.marks is None:
+            return np.zeros(len(points), int)
+        return np.asarray(self.marks[time if len(self.marks) > 1 else 0, points])
 
     @cached_property
     def has_errors(self) -> bool:
@@ -104,25 +136,98 @@ class ObservedVariable:
 
 
 def observed_variables(
-    dataset: xr.Dataset, labels: Labels, options: Options, as_series: bool
+    dataset: xr.Dataset, labels: Labels, options: Options, use: Use
 ) -> list[ObservedVariable]:
+    filtering, as_series = use in (Use.stored, Use.live), use is Use.series
     dataset = _with_errors(dataset, options.obs_error)
-    if options.obs_operator is None:
-        dataset = files.match_variables(dataset, labels.blank)
+    is_operator = options.obs_operator is None
+    if is_operator:
+        dataset = files.match_variables(_with_own_rows(dataset), labels.blank, over_periods=use is Use.stored)
         if isinstance(options.obs_error, Mapping):
             dataset = _with_errors(dataset, options.obs_error, only_lacking=True)
     found = []
-    for name in files.observed_variables(dataset):
-        template, times, row_time, values, errors = _flattened(
-            dataset[name], files.standard_error(dataset, name), as_series
-        )
-        is_operator = options.obs_operator is None
-        points, lacking = placed(template, labels.space) if is_operator else (template, [])
-        operator = interpolation(points, labels.space, is_operator=is_operator)
+    for name, system, data in _sets(dataset, by_system=filtering and is_operator):
+        series = _flattened(data, name, as_series, with_passive=filtering)
+        points, lacking = placed(series.template, labels.space) if is_operator else (series.template, [])
+        profiles = profiles_of(points, labels.space) if is_operator else None
+        if profiles is None:
+            operator = interpolation(points, labels.space, is_operator=is_operator)
+        else:
+            # The filter finds the levels at each time, so this need only say where the points are.
+            operator = profiles.across if filtering else profiles.matrix(labels.space.levels.first)
         if is_operator and not as_series:
             require_on_grid(points, operator)
-        found.append(ObservedVariable(name, template, times, row_time, values, errors, operator, lacking))
+        periods = _periods(data, series, labels) if use is Use.stored and is_operator else None
+        if filtering and is_operator and periods is None:
+            _warn_of_instants(data, name, labels)
+        found.append(
+            replace(
+                series,
+                operator=operator,
+                lacking=lacking,
+                system=system,
+                profiles=profiles if filtering else None,
+                periods=periods,
+            )
+        )
     return found
+
+
+def _with_own_rows(dataset: xr.Dataset) -> xr.Dataset:
+    """Each variable of a long table notes its name, which its rows have, before it takes the forecast's."""
+    if QUANTITY not in dataset.coords:
+        return dataset
+    names = files.observed_variables(dataset)
+    return dataset.assign({name: dataset[name].assign_attrs({_REPORTED_AS: name}).variable for name in names})
+
+
+def _sets(dataset: xr.Dataset, *, by_system: bool) -> Iterator[tuple[Hashable, str, xr.Dataset]]:
+    """Each variable's name, an observing system, and the rows in which that reports it."""
+    for name in files.observed_variables(dataset):
+        data, field = dataset, dataset.variables[name]
+        if _REPORTED_AS in field.attrs and field.dims == dataset[QUANTITY].dims:
+            is_own = np.isin(dataset[QUANTITY].values, [field.attrs[_REPORTED_AS], ""])
+            is_own |= field.notnull().values
+            data = dataset.isel({field.dims[0]: is_own}) if is_own.any() else dataset
+        systems = data[name].coords.variables.get(SET)
+        if not by_system or systems is None or systems.ndim != 1 or systems.dims[0] in FORECAST_DIMS:
+            yield name, "", data
+            continue
+        for system in dict.fromkeys(systems.values.tolist()):
+            yield name, str(system), data.isel({systems.dims[0]: systems.values == system})
+
+
+def _warn_of_instants(data: xr.Dataset, name: Hashable, labels: Labels) -> None:
+    """A forecast that does not say what it is may be a mean, unless it is a model's one state."""
+    own, statistic = spans(data, name), statistic_of(labels.blank, name)
+    is_instant = statistic == "point" or (statistic is None and not labels.index)
+    if own is not None and is_instant and np.nanmax(np.ptp(own.values, axis=-1)) > _INSTANT_SECONDS:
+        message = (
+            f"the observed {str(name)!r} is over a period, and meets the forecast at one instant; give the "
+            "forecast at several times in that period, or give it the cell_methods of a mean"
+        )
+        warnings.warn(message, XmmdaWarning, stacklevel=2)
+
+
+def _periods(data: xr.Dataset, series: ObservedVariable, labels: Labels) -> Periods | None:
+    name = series.name
+    if series.times is None or not is_finer(labels.blank, name, data, name):
+        return None
+    own, stamps = spans(data, name), files.valid_times(data[name])
+    assert own is not None
+    assert stamps is not None
+    sizes = dict(stamps.sizes if series.row_time is None else series.template.sizes)
+    edges = own.set_dims({**sizes, EDGE: 2}).values.reshape(-1, 2)
+    if series.row_time is None:
+        hulls = edges = edges[np.unique(stamps.values.ravel(), return_index=True)[1]]
+    else:
+        hulls = np.full((len(series.times) + 1, 2), np.nan)
+        np.fmin.at(hulls[:, 0], series.row_time, edges[:, 0])
+        np.fmax.at(hulls[:, 1], series.row_time, edges[:, 1])
+    if (ours := spans(labels.blank, name)) is not None:
+        ours = ours.set_dims({**{dim: labels.coords.sizes[dim] for dim in labels.index}, EDGE: 2})
+    forecast_spans = None if ours is None else ours.values.reshape(-1, 2)
+    return Periods(edges, hulls[: len(series.times)], forecast_spans, statistic_of(data, name) == "sum")
 
 
 def _with_errors(dataset: xr.Dataset, error: ObsError, *, only_lacking: bool = False) -> xr.Dataset:
@@ -164,9 +269,22 @@ def _usable(name: Hashable, values: Floats, errors: Floats, has_errors: bool) ->
     return values
 
 
+def _marks(dataset: xr.Dataset, name: Hashable, with_passive: bool, with_flags: bool) -> xr.Variable | None:
+    passive = dataset[name].coords.variables.get(PASSIVE) if with_passive else None
+    flagged = files.flagged(dataset, name) if with_flags else None
+    marks = [
+        each.to_base_variable().compute() * np.int8(status)
+        for each, status in ((passive, Status.passive), (flagged, Status.flagged))
+        if each is not None
+    ]
+    return reduce(np.maximum, marks) if marks else None  # type: ignore[arg-type]
+
+
 def _flattened(
-    data: xr.DataArray, error: xr.DataArray | None, keep_lazy: bool
-) -> tuple[xr.DataArray, np.ndarray | None, Integers | None, Any, Any]:
+    dataset: xr.Dataset, name: Hashable, keep_lazy: bool, *, with_passive: bool
+) -> ObservedVariable:
+    """As yet without its H."""
+    data, error = dataset[name], files.standard_error(dataset, name)
     timed = [dim for dim in FORECAST_DIMS if dim in data.dims]
     data = data.transpose(*timed, ...)
     template = data.isel(dict.fromkeys(timed, 0), drop=True)
@@ -198,22 +316,31 @@ def _flattened(
     if not lazy:
         values = _usable(data.name, values, errors, error is not None)
 
-    if stamps is None:
-        return template, None, None, blocks(values), blocks(errors)
-    if not is_table:
-        flat = (
-            stamps.variable.set_dims({dim: data.sizes[dim] for dim in timed}).transpose(*timed).values.ravel()
+    marks = None
+    if (marked := _marks(dataset, name, with_passive, not lazy)) is not None:
+        is_timed = bool(set(timed) & set(marked.dims))
+        marks = marked.set_dims(dict((data if is_timed else template).sizes)).values.reshape(
+            -1, template.size
         )
+
+    times, row_time = None, None
+    if stamps is not None and not is_table:
+        flat = stamps.variable.set_dims({dim: data.sizes[dim] for dim in timed}).values.ravel()
         times, first = np.unique(flat, return_index=True)
         if len(times) < len(flat) and timed == ["time"]:
             raise InputError(
                 f"the observations of {data.name!r} repeat a time; keep one of each, or pass a table"
             )
-        if np.array_equal(times, flat):
-            return template, times, None, blocks(values), blocks(errors)
-        return template, times, None, blocks(values[first]), blocks(errors[first])
-    flat = stamps.variable.set_dims(dict(template.sizes)).transpose(*template.dims).values.ravel()
-    known = np.asarray(xr.Variable("row", flat).notnull())
-    row_time = np.full(len(flat), -1)
-    times, row_time[known] = np.unique(flat[known], return_inverse=True)
-    return template.drop_vars("time", errors="ignore"), times, row_time, values, errors
+        if not np.array_equal(times, flat):
+            values, errors = values[first], errors[first]
+            marks = marks if marks is None or len(marks) == 1 else marks[first]
+    elif stamps is not None:
+        flat = stamps.variable.set_dims(dict(template.sizes)).transpose(*template.dims).values.ravel()
+        known = np.asarray(xr.Variable("row", flat).notnull())
+        row_time = np.full(len(flat), -1)
+        times, row_time[known] = np.unique(flat[known], return_inverse=True)
+        template = template.drop_vars("time", errors="ignore")
+    nowhere = sparse.csr_array((template.size, 0))
+    return ObservedVariable(
+        name, template, times, row_time, blocks(values), blocks(errors), nowhere, marks=marks
+    )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,9 @@ from xmmda.files.places.masks import valid_cells
 from xmmda.grids.axes import latitude_longitude
 from xmmda.grids.space import Field, Space, points_of
 from xmmda.inputs.named_stations import at_named_stations
+from xmmda.inputs.profiles import Profiles
 from xmmda.kernels.arrays import Integers
-from xmmda.regridding import grid_matrix, without_missing
+from xmmda.regridding import Method, grid_matrix, without_missing
 
 
 def placed(template: xr.DataArray, space: Space) -> tuple[xr.DataArray, list[str]]:
@@ -25,6 +27,12 @@ def placed(template: xr.DataArray, space: Space) -> tuple[xr.DataArray, list[str
 
 def _field_of(template: xr.DataArray, space: Space) -> Field:
     return next((each for each in space.fields if each.name == template.name), space.fields[0])
+
+
+def profiles_of(template: xr.DataArray, space: Space) -> Profiles | None:
+    """For observations of a field on model levels, which move."""
+    with _placing(template):
+        return Profiles.of(space, _field_of(template, space), template, _method(template))
 
 
 def interpolation(template: xr.DataArray, space: Space, *, is_operator: bool) -> sparse.csr_array:
@@ -51,8 +59,14 @@ def require_on_grid(template: xr.DataArray, operator: sparse.csr_array) -> None:
 
 def _observing(template: xr.DataArray, space: Space) -> tuple[Field, sparse.csr_array]:
     field = _field_of(template, space)
-    try:
+    with _placing(template):
         return field, _matrix(field.template, template)
+
+
+@contextmanager
+def _placing(template: xr.DataArray) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"cannot place the observations of {template.name!r}: {error}") from error
 
@@ -74,10 +88,14 @@ def _nearby(template: xr.DataArray, space: Space) -> tuple[Field, sparse.csr_arr
 
 
 def _matrix(source: xr.DataArray, template: xr.DataArray) -> sparse.csr_array:
+    return grid_matrix(source, template, _method(template))
+
+
+def _method(template: xr.DataArray) -> Method:
     """Values on a latitude-longitude grid are means over its cells; any others are values at points."""
     sphere = latitude_longitude(template)
     has_cells = sphere is not None and sphere[0].dims != sphere[1].dims and min(c.size for c in sphere) > 1
-    return grid_matrix(source, template, "auto" if has_cells else "linear")
+    return "auto" if has_cells else "linear"
 
 
 def _locate(field: Field, template: xr.DataArray, space: Space, rows: Integers, values: Integers) -> None:

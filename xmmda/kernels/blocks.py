@@ -44,23 +44,42 @@ class Tapers(NamedTuple):
     weights: Floats
 
 
-def reaches(sites: Sites, across: Floats, signals: Floats) -> Floats:
+def reaches(sites: Sites, across: Floats, signals: Floats, heights: Floats) -> Floats:
     """A row for each observation, as ``tapers`` takes them.
 
     ``across`` is its taper to the layers in hand. Where ``signals`` are the forecast's variance over ``r``,
     and not zero, the taper is regulated to act as it would on the covariance (Nerger et al., 2012).
     """
-    return np.column_stack([across, signals, sites.half_widths, _in_threes(sites.points)])
+    return np.column_stack([across, signals, sites.half_widths, heights, _in_threes(sites.points)])
 
 
 def tapers(
-    regions: Regions, region: Integers, lanes: Sites, observed: Floats, periods: Floats, room: Floats
+    regions: Regions,
+    region: Integers,
+    lanes: Sites,
+    heights: Floats,
+    observed: Floats,
+    periods: Floats,
+    room: Floats,
 ) -> Tapers:
-    """Of blocks (block, lane), each in its ``region``. The weights go into ``room`` (observation, lane)."""
+    """Of blocks (block, lane), each in its ``region``. The weights go into ``room`` (observation, lane).
+
+    ``heights`` are in vertical half-widths, as the observations' are.
+    """
     spans = np.column_stack([regions.observation_starts[region], regions.observation_starts[region + 1]])
     found = Tapers(np.zeros(len(region) + 1, np.int64), np.empty(len(room), np.int64), room)
     points, periods = np.ascontiguousarray(_in_threes(lanes.points).swapaxes(1, 2)), _in_threes(periods)
-    _fill(regions.observations, spans, points, lanes.half_widths, observed, periods, np.zeros(LANES), *found)
+    _fill(
+        regions.observations,
+        spans,
+        points,
+        lanes.half_widths,
+        heights,
+        observed,
+        periods,
+        np.zeros(LANES),
+        *found,
+    )
     return found
 
 
@@ -70,6 +89,7 @@ def _fill(
     spans: Integers,
     points: Floats,
     half_widths: Floats,
+    heights: Floats,
     observed: Floats,
     periods: Floats,
     squares: Floats,
@@ -82,17 +102,19 @@ def _fill(
         widths, is_uniform = half_widths[block], True
         for b in range(lanes):
             is_uniform &= widths[b] == widths[0]
+        lowest, highest = heights[block].min(), heights[block].max()
         for entry in range(spans[block, 0], spans[block, 1]):
             j, reached = near[entry], 0
             across, signal, width = observed[j, 0], observed[j, 1], observed[j, 2]
-            if across == 0:
+            height = observed[j, 3]
+            if across == 0 or height <= lowest - 2 or height >= highest + 2:
                 continue
             for b in range(lanes):
                 squares[b] = 0
             # Three axes at once, since loops this short are mostly overhead.
             for axis in range(0, len(periods), 3):
                 x, y, z = points[block, axis], points[block, axis + 1], points[block, axis + 2]
-                x0, y0, z0 = observed[j, 3 + axis], observed[j, 4 + axis], observed[j, 5 + axis]
+                x0, y0, z0 = observed[j, 4 + axis], observed[j, 5 + axis], observed[j, 6 + axis]
                 px, py, pz, reached = periods[axis], periods[axis + 1], periods[axis + 2], 0
                 for b in range(lanes):
                     dx, dy, dz = short_way(x[b] - x0, px), short_way(y[b] - y0, py), short_way(z[b] - z0, pz)
@@ -107,6 +129,9 @@ def _fill(
             else:
                 for b in range(lanes):
                     weights[count, b] = across * taper(np.sqrt(squares[b]), widths[b], width)
+            if height != lowest or height != highest:
+                for b in range(lanes):
+                    weights[count, b] *= gaspari_cohn(abs(heights[block, b] - height))
             if signal > 0:
                 for b in range(lanes):
                     weights[count, b] /= 1 + signal * (1 - weights[count, b])

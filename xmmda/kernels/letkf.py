@@ -43,6 +43,7 @@ class LocalAnalysis:
     periods: Floats
     seen: Floats
     regions: Regions
+    heights: Floats | None = None
     _by_type: dict[Any, tuple[Floats, Floats, lanczos.Work]] = field(default_factory=dict)
 
     def update(self, layers: Integers, reaches: Floats, precisions: Sequence[lanczos.Precision]) -> None:
@@ -58,7 +59,8 @@ class LocalAnalysis:
                 place, layer = places[left], layers[numbers[left]]
                 lanes = Sites(self.sites.points[place], self.sites.half_widths[place, layer])
                 seen, room, work = self._at(precision or lanczos.DOUBLE)
-                near = tapers(self.regions, regions[left], lanes, reaches, self.periods, room)
+                heights = np.zeros(place.shape) if self.heights is None else self.heights[place, layer]
+                near = tapers(self.regions, regions[left], lanes, heights, reaches, self.periods, room)
                 if precision is None:
                     self._transform((place[..., None], layer[..., None] if precisions else layers), near)
                     break

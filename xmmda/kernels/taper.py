@@ -66,3 +66,9 @@ def taper_between(rows: Sites, columns: Sites, periods: Floats) -> Floats:
 def taper_matrix(points: Floats, half_widths: Floats, periods: Floats) -> Floats:
     """The taper between every two points."""
     return taper_between(Sites(points, half_widths), Sites(points, half_widths), periods)
+
+
+def vertical_taper(rows: Floats, columns: Floats) -> Floats:
+    """Between heights that are in half-widths."""
+    first, second = (Sites(each[:, None].copy(), np.ones(len(each))) for each in (rows, columns))
+    return taper_between(first, second, np.zeros(1))

@@ -31,7 +31,16 @@ _DESCRIPTIONS = {
     "analysis_spread": "standard deviation of the analysis",
     "analysis_departure": "observation minus analysis",
 }
-_RESERVED = (*FORECAST_DIMS, *_DESCRIPTIONS, "observation", "status", "used", "forecast_time")
+_RESERVED = (
+    *FORECAST_DIMS,
+    *_DESCRIPTIONS,
+    "observation",
+    "status",
+    "used",
+    "forecast_time",
+    "passive",
+    "quantity",
+)
 
 
 @single_threaded_blas()
@@ -46,6 +55,7 @@ def innovations(job: Job, stored: xr.Dataset | None) -> xr.Dataset:
     for i, (status, mean, variance) in zip(tasks, executor.compute(list(tasks.values())), strict=True):
         observed = observations.as_reported(i)
         mean, misses = observations.directions.as_reported(observed, i, observations.schedule.beside[i], mean)
+        misses = misses if observed.multiples is None else misses * observed.multiples
         parts.append(compared(observed, i, status, (mean, variance)) | {"departure": misses})
     # Other times of gridded data are not asked about.
     parts += unmatched(observations, [series.row_time is not None for series in observations.series])
@@ -68,17 +78,22 @@ def compared(
 ) -> Rows:
     """The rows of one forecast's observations, given the mean and the variance of their equivalents."""
     assert observed.times is not None
+    multiples = 1.0 if observed.multiples is None else observed.multiples
     rows: Rows = {
         "row": observed.rows,
         "time": observed.times,
         "index": np.full(len(observed), index),
         "status": status,
-        "observed": observed.values,
-        "error": np.sqrt(observed.noise),
+        "observed": observed.values * np.nan_to_num(multiples, nan=1),
+        "error": np.sqrt(observed.noise) * np.nan_to_num(multiples, nan=1),
     }
     for names, moments in (("forecast", "spread"), forecast), (("analysis", "analysis_spread"), analysis):
         if moments is not None:
-            rows |= zip(names, (moments[0], np.sqrt(moments[1]) + 0 * moments[0]), strict=True)
+            rows |= zip(
+                names,
+                (moments[0] * multiples, (np.sqrt(moments[1]) + 0 * moments[0]) * multiples),
+                strict=True,
+            )
     return rows
 
 
@@ -154,9 +169,9 @@ def _own_labels(
 ) -> dict[Any, Any]:
     """Each report's variable, coordinates and time."""
     attrs: dict[Any, Any] = {}
-    texts: set[Any] = {"variable"}
+    texts: set[Any] = {"variable", "set"}
 
-    def frame(series: ObservedVariable, start: int) -> pd.DataFrame:
+    def frame(series: ObservedVariable, start: int, set_name: str) -> pd.DataFrame:
         template, own = (
             series.template,
             np.flatnonzero((start <= rows) & (rows < start + series.template.size)),
@@ -168,14 +183,15 @@ def _own_labels(
                 columns[name], attrs[name] = values.ravel()[rows[own] - start], coordinate.attrs
                 if pd.api.types.infer_dtype(coordinate.values.flat[:1]) == "string":
                     texts.add(name)
-        is_timed = series.row_time is not None or observations.window is not None
+        is_timed = series.row_time is not None or observations.window is not None or series.periods
         if series.times is not None and is_timed:
             columns["time"] = _taken(series.times, times[own])
         elif observations.valid is not None:
             columns["time"] = _taken(observations.valid, index[own])
-        return pd.DataFrame(columns | {"variable": str(series.name)}, index=own)
+        return pd.DataFrame(columns | {"variable": str(series.name), "set": set_name}, index=own)
 
-    points = pd.concat(map(frame, observations.series, observations.starts)).sort_index()
+    frames = list(map(frame, observations.series, observations.starts, observations.names))
+    points = pd.concat(frames).sort_index() if frames else pd.DataFrame(columns=sorted(texts))
     return {
         name: (
             "observation",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda import files
+from xmmda.cycling.restarting import masked_like, own_columns
 from xmmda.exceptions import InputError, listed
 from xmmda.execution.graph import Graph
 from xmmda.execution.tiles import band_edges
@@ -20,28 +21,11 @@ from xmmda.grids.axes import Labelled
 from xmmda.grids.space import Space
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import FunctionMap, GridMap, StateMap
-from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.arrays import Floats
 from xmmda.kernels.dealing import dealt
 from xmmda.options import Operator, Options
 
 Deal = Callable[[Floats], list[Floats]]
-
-
-def own_columns(sources: Sequence[str], name: str) -> Integers:
-    return np.flatnonzero(np.array(sources) == name)
-
-
-def in_own_space(members: Floats, own: Floats, mapping: StateMap | None) -> Floats:
-    """One model's members (place, layer, member) on its grid, absent wherever its forecast ``own`` is."""
-    members = members if mapping is None else mapping.lower(members, own)
-    return _masked(members, own, np.isnan(own).all())
-
-
-def _masked(members: Floats, own: Floats, has_missed: Any) -> Floats:
-    """A model that has missed this time altogether starts again everywhere."""
-    if has_missed or not np.isnan(own.sum()):
-        return members
-    return np.where(np.isnan(own).all(axis=-1, keepdims=True), np.nan, members)
 
 
 def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | None) -> Ensembles:
@@ -162,7 +146,7 @@ def _share(
     shares = np.empty(own.shape, analysis.dtype)
     for i in np.ndindex(own.shape[:-3]):
         members = deal(analysis[i])[m]
-        shares[i] = _masked(
+        shares[i] = masked_like(
             members if mapping is None else mapping.lower(members, own[i]), own[i], has_missed[i]
         )
     return shares[..., wanted, :, :]

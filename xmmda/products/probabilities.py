@@ -17,6 +17,7 @@ from xmmda.grids.axes import ENSEMBLE_DIMS
 from xmmda.inputs.held_out import CROSS_VALIDATED, Period
 from xmmda.inputs.labels import Labels
 from xmmda.inputs.observation_record import Obs, ObservationRecord
+from xmmda.inputs.observed_variable import Use
 from xmmda.options import Options
 from xmmda.products.climatology import Climatology, fewest_observations
 from xmmda.products.members import described, gathered, numbers, share
@@ -59,7 +60,7 @@ def categories(members: xr.Dataset, obs: Obs, edges: ArrayLike = TERCILES) -> xr
     valid = files.valid_times(members)
     if valid is None:
         raise InputError("the forecast has no valid time to take its season from; give it a 'time'")
-    record = ObservationRecord(obs, Labels(members.isel(model=0, drop=True)), Options(), as_series=True)
+    record = ObservationRecord(obs, Labels(members.isel(model=0, drop=True)), Options(), Use.series)
     period = Period.longest([*record.stamped, members])
     products = {}
     for name, observed in observed_series(record).items():

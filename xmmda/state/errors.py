@@ -115,8 +115,11 @@ class Errors:
 
     def subset(self, places: Integers | slice) -> Errors:
         """What a tile needs, on its places."""
-        values = {q: each[places] if is_by_place(q, each) else each for q, each in self.values.items()}
-        return replace(self, values=values, sums={q: v for q, v in self.sums.items() if q.in_every_tile})
+        values, sums = (
+            {q: each[places] if is_by_place(q, each) else each for q, each in whole.items()}
+            for whole in (self.values, {q: v for q, v in self.sums.items() if q.in_every_tile})
+        )
+        return replace(self, values=values, sums=sums)
 
     def grown(self, k: float) -> Errors:
         """As a start for a lead ``k`` times as long."""

@@ -109,6 +109,9 @@ class Network:
         operator = self._stacked.operator if is_used.all() else self._stacked.operator[is_used]
         return Cover.of(operator, len(self.times), self.layers)
 
+    def rows_in(self, core: slice) -> Integers:
+        return np.flatnonzero((self._places >= (core.start or -1)) & (self._places < core.stop))
+
     def within(self, extent: Extent) -> tuple[ObservationVector, Integers]:
         """Those that lie in a tile's core, with H from its places, and the step in time of each.
 
@@ -117,8 +120,8 @@ class Network:
         step = np.arange(len(self.times)).repeat([len(each) for each in self.times])
         if extent.is_whole:
             return self._stacked, step
-        is_own = (self._places >= (extent.core.start or -1)) & (self._places < extent.core.stop)
-        observed, step = self._stacked.take(np.flatnonzero(is_own)), step[is_own]
+        rows = self.rows_in(extent.core)
+        observed, step = self._stacked.take(rows), step[rows]
 
         def renumbered(elements: Integers, steps: Integers) -> Integers:
             place, layer = np.divmod(elements - steps * (extent.size * self.layers), self.layers)
@@ -152,10 +155,10 @@ class Network:
         }
         elements = [np.where(each.element < 0, -1, each.element + t * size) for t, each in enumerate(times)]
         weights = None
-        if any(each.time_weights is not None for each in times):
+        if width := max(0 if each.time_weights is None else each.time_weights.shape[1] for each in times):
             weights = np.concatenate(
                 [
-                    np.zeros((len(each), 2)) if each.time_weights is None else each.time_weights
+                    np.zeros((len(each), width)) if each.time_weights is None else each.time_weights
                     for each in times
                 ]
             )

@@ -10,12 +10,10 @@ from scipy import sparse
 
 from xmmda.enkf.learning.network import Cover, Extent, is_on_points, shares_in
 from xmmda.exceptions import InputError
-from xmmda.grids.localisation import Localisation
 from xmmda.grids.regions import Nodes
 from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels.arrays import Booleans, Floats, Integers, narrow
 from xmmda.kernels.fitting.ridge import add_equations
-from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 from xmmda.state.errors import EXPERIENCE, Errors
 from xmmda.state.setting import Setting
@@ -35,22 +33,10 @@ class Rows:
         return self.values.nbytes
 
 
-class Analysis(NamedTuple):
-    """Of a whole state. ``before`` and ``after`` are H of the forecast's members and of the analysis's."""
-
-    mean: Floats
-    variance: Floats
-    forecast_variance: Floats
-    before: Ensemble
-    after: Ensemble
-    departures: Floats
-    localisation: Localisation
-
-
 class Innovations(NamedTuple):
     """``operator`` is H about the forecast, and ``targets`` are what that matrix should have given.
 
-    ``variance`` is the uninflated forecast's. In a cycle, the ``analysis`` is what was made of them.
+    ``variance`` is the uninflated forecast's.
     """
 
     observed: ObservationVector
@@ -58,7 +44,6 @@ class Innovations(NamedTuple):
     targets: Floats
     values: Floats
     variance: Floats
-    analysis: Analysis | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +102,6 @@ class Samples:
     def shape(self) -> tuple[int, int, int]:
         return self.times, len(self.extent.places), len(self.setting.scales)
 
-    @property
-    def analysis(self) -> Analysis:
-        assert self.innovations.analysis is not None
-        return self.innovations.analysis
-
     @cached_property
     def step(self) -> Integers:
         """Each one's time."""
@@ -135,6 +115,11 @@ class Samples:
     @cached_property
     def layer(self) -> Integers:
         return self._entries[2][self._heaviest]
+
+    @property
+    def elements(self) -> Integers:
+        """The value of the whole state that each entry of the operator reads."""
+        return self.extent.places[self._entries[1]] * self.shape[2] + self._entries[2]
 
     @cached_property
     def are_on_points(self) -> bool:
@@ -211,6 +196,11 @@ class Samples:
         """Values (place, ...) of the tile, as its part of a sum over the state."""
         values = narrow(values) if self.setting.is_large else values
         return values if self.extent.is_whole else Rows(self.extent.index, values, self.extent.size)
+
+    def of_core(self, field: Floats) -> Rows | Floats:
+        """A field (place, ...) as the tile's part of the whole state's."""
+        extent = self.extent
+        return field if extent.is_whole else Rows(extent.core, field[extent.core_in_places], extent.size)
 
     def equations(self, features: Floats, targets: Floats, nodes: Nodes | None = None) -> Rows | Floats:
         """The normal equations at each place, or node, of ``targets`` (target, sample).

@@ -29,20 +29,18 @@ from xmmda.state.setting import Schema, Setting
 
 # The key of each time's number of observations by their status.
 TALLY = "tally"
+# And of the credible departures, tile by tile.
+MISSES = "misses"
 RECORD_PER_BLOCK = 16
 
 
 class Training:
     """The learners of one filter, in the order in which they solve."""
 
-    def __init__(
-        self, setting: Setting, kinds: Sequence[type[Learner[Any]]], longest_block: int, *, cycling: bool
-    ) -> None:
+    def __init__(self, setting: Setting, kinds: Sequence[type[Learner[Any]]], longest_block: int) -> None:
         self.setting = setting
         self.learners = [kind(setting) for kind in kinds]
         self._wanted = [learner for learner in self.learners if learner.is_wanted]
-        # A cycle holds whole ensembles anyway.
-        self._narrows = setting.is_large and not cycling
         options = setting.options
         rates = options.bias_rate, options.model_error_rate, options.inflation_rate
         self._record_per_block = RECORD_PER_BLOCK * (2 if setting.is_small else 1)
@@ -92,7 +90,7 @@ class Training:
         times = Times(moments, is_used, is_used & ~(valid <= latest[:-1]))
         closes = self.left_in_block(errors.shown) == len(moments)
         sums = dict(sums)
-        if self._narrows:
+        if self.setting.is_large:
             trim(self.setting.space.size)
         for learner in self._wanted:
             errors = learner.add(errors, sums, times)
@@ -128,7 +126,7 @@ class Training:
         errors = replace(errors, sums=sums, unsolved=0)
         for learner in self._wanted:
             errors = learner.solve(errors, block)
-            if self._narrows:
+            if self.setting.is_large:
                 sums |= {q: narrowed(q, sums[q]) for q in learner.quantities if q in sums}
                 errors |= {q: narrowed(q, errors[q]) for q in learner.quantities if q in errors.values}
                 trim(self.setting.space.size)

@@ -12,6 +12,7 @@ from xmmda.exceptions import InputError
 from xmmda.files.archives import long_named
 from xmmda.files.quantities.units import parse_units, units_of
 from xmmda.grids.axes import direction, is_pressure, is_vertical
+from xmmda.grids.level_formulas import is_parametric
 
 # A scalar coordinate belongs to all of a Dataset's fields, so fields at different levels note theirs here.
 _KIND, _VALUE = "level_kind", "level_value"
@@ -60,6 +61,8 @@ def _in(units: str, coordinate: xr.DataArray, value: float) -> float | None:
 def level_at(coordinate: xr.DataArray) -> Level:
     """What a vertical coordinate says."""
     value = float(coordinate.values.item()) if coordinate.size == 1 else np.nan
+    if is_parametric(coordinate) and coordinate.size > 1:
+        return Level("lev")
     if is_pressure(coordinate) and units_of(coordinate):
         return Level("pressure", _in("Pa", coordinate, value) or value)
     way = direction(coordinate)

@@ -18,6 +18,7 @@ from xmmda.files.time.units import read_step
 
 # A field's attribute that names its coordinate of periods, each of which ends at the valid time.
 PERIOD = "period_coordinate"
+EDGE = "xmmda_edge"
 _WIDTHS = "xmmda_widths"
 Seconds = NDArray[np.float64]
 
@@ -84,6 +85,40 @@ def periods(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
         return xr.Variable(data["time"].dims, np.ptp(bounds, axis=-1))
     widths = [data[dim].attrs.get(PERIOD_WIDTH) for dim in ("lead", "time") if dim in data.coords]
     return next((xr.Variable((), width) for width in widths if width), None)
+
+
+def spans(data: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """The seconds from each valid time to the ends of a mean's or a total's period, along a last axis."""
+    lengths = periods(data, name) if statistic_of(data, name) in ("mean", "sum") else None
+    if lengths is None:
+        return None
+    bounds = bounds_in_seconds(data)
+    if data.variables[name].attrs.get(PERIOD) in data.coords:
+        edges = lengths.values[..., None] * np.array([-1.0, 0.0])
+    elif bounds is not None:
+        edges = np.sort(bounds, axis=-1) - as_seconds(data["time"].values)[..., None]
+    else:
+        edges = lengths.values[..., None] * np.array([-0.5, 0.5])
+    return xr.Variable((*lengths.dims, EDGE), edges)
+
+
+def is_finer(forecast: xr.Dataset, field: Hashable, obs: xr.Dataset, name: Hashable) -> bool:
+    """Whether it takes several of a run's times to make up the period of an observed mean or total."""
+    observed, valid = spans(obs, name), valid_times(forecast)
+    if observed is None or valid is None or valid.ndim == 0 or valid.shape[-1] < 2:
+        return False
+    steps = np.abs(np.diff(as_seconds(valid.values), axis=-1))
+    ours, theirs = statistic_of(forecast, field), statistic_of(obs, name)
+    if (own := spans(forecast, field)) is not None:
+        lengths = np.ptp(own.set_dims({**valid.sizes, EDGE: 2}).values, axis=-1)
+        # Totals since the start of a run overlap.
+        if ours != theirs or (np.minimum(lengths[..., 1:], lengths[..., :-1]) > steps + 1).any():
+            return False
+        steps = lengths
+    elif ours not in (None, "point") or theirs != "mean":
+        return False
+    step, length = np.nanmedian(steps), np.nanmedian(np.ptp(observed.values, axis=-1))
+    return bool(step < length and differ(step, length))
 
 
 def differ(a: Any, b: Any) -> Any:

@@ -15,6 +15,8 @@ from xmmda.files.quantities.periods import PERIOD
 from xmmda.files.quantities.rates import convert_field
 from xmmda.files.quantities.units import units_of
 from xmmda.grids.axes import ENSEMBLE_DIMS, FORECAST_DIMS
+from xmmda.grids.level_formulas import term_names
+from xmmda.grids.levels import mean_of_members
 
 Names = str | Sequence[str]
 VariableChoice = Names | Mapping[str, Names] | None
@@ -65,10 +67,20 @@ def fields(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 
 def keep_variables(data: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
-    """Some of the fields, with their bounds but without the dimensions that only the others have."""
+    """Some of the fields, with their bounds but without the dimensions that only the others have.
+
+    Of the others, those that say where the levels are stay as coordinates, as the members' mean.
+    """
+    terms = term_names(data, names)
+    means = {
+        name: mean_of_members(data.variables[name])
+        for name in terms
+        if name in data.data_vars.keys() - {*names}
+    }
+    data = data.drop_vars(means).assign_coords(means) if means else data
     others = [name for name in data.data_vars if name not in names]
     unused = {dim for name in others for dim in data.variables[name].dims}
-    unused -= {dim for name in names for dim in data.variables[name].dims}
+    unused -= {dim for name in (*names, *terms) for dim in data.variables[name].dims}
     periods = [{data.variables[name].attrs.get(PERIOD) for name in group} for group in (others, names)]
     kept = data.drop_dims(unused).drop_vars([*data.data_vars, *periods[0] - periods[1]], errors="ignore")
     return kept.assign({name: data.variables[name] for name in names})

@@ -96,22 +96,32 @@ def reports_of(
     return matches
 
 
-def neighbours(seconds: Floats) -> Integers:
-    """For each forecast, the flat indices of those just before and after it, or -1: (forecast, 2).
+def offsets_from(time: NDArray[Any], observed: NDArray[Any]) -> Floats:
+    """How long after one ``time`` each of some unique times is; 0 for the one that counts as the same."""
+    (exact,) = find_times(time, observed, ("the forecasts", "the observations"))
+    offsets = _seconds_in(observed, time) - as_seconds(time)
+    if exact >= 0:
+        offsets[exact] = 0
+    return offsets
 
-    They lie along the last dimension on which the valid time varies, so within one run if it has leads.
-    """
-    found = np.full((seconds.size, 2), -1)
+
+def runs(seconds: Floats) -> Integers:
+    """The flat indices (run, time) of forecasts, along the last dimension on which the valid time varies."""
     varying = [axis for axis in range(seconds.ndim) if (np.abs(np.diff(seconds, axis=axis)) > 0).any()]
-    if varying:
-        axis = varying[-1]
-        for line in np.moveaxis(np.arange(seconds.size).reshape(seconds.shape), axis, -1).reshape(
-            -1, seconds.shape[axis]
-        ):
-            line = line[np.isfinite(seconds.flat[line])]
-            _, first, rank = np.unique(seconds.flat[line], return_index=True, return_inverse=True)
-            padded = np.concatenate([[-1], line[first], [-1]])
-            found[line] = np.stack([padded[rank], padded[rank + 2]], axis=1)
+    index = np.arange(seconds.size).reshape(seconds.shape)
+    if not varying:
+        return index.reshape(-1, 1)
+    return np.moveaxis(index, varying[-1], -1).reshape(-1, seconds.shape[varying[-1]])
+
+
+def neighbours(seconds: Floats) -> Integers:
+    """For each forecast, the flat indices of those just before and after it in its run, or -1."""
+    found = np.full((seconds.size, 2), -1)
+    for line in runs(seconds):
+        line = line[np.isfinite(seconds.flat[line])]
+        _, first, rank = np.unique(seconds.flat[line], return_index=True, return_inverse=True)
+        padded = np.concatenate([[-1], line[first], [-1]])
+        found[line] = np.stack([padded[rank], padded[rank + 2]], axis=1)
     return found
 
 

@@ -17,11 +17,11 @@ import numpy as np
 import xarray as xr
 
 from xmmda import files
-from xmmda.cycling.combination import Cycling
-from xmmda.cycling.observation_errors import corrected_errors, set_factors
-from xmmda.cycling.pooled import pooling
+from xmmda.cycling.divergence import filtering
+from xmmda.cycling.observation_errors import set_factors
+from xmmda.cycling.one_cycle import cycling_plan, one_cycle
+from xmmda.cycling.restarting import Restarting
 from xmmda.enkf import quality
-from xmmda.enkf.plan import Plan
 from xmmda.enkf.step import Forecast
 from xmmda.exceptions import CycleError, InputError, OptionError
 from xmmda.execution.job import Job
@@ -32,10 +32,11 @@ from xmmda.inputs.directions import warn_of_plain_directions
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_record import Obs, ObservationRecord
+from xmmda.inputs.observed_variable import Use
 from xmmda.kernels.arrays import Floats
 from xmmda.operations.innovations import Rows, compared
 from xmmda.operations.live.checkpoint import Progress, Saved, Store, joined
-from xmmda.operations.live.models import LiveModels, Model, check_finite, filtering, with_progress
+from xmmda.operations.live.models import LiveModels, Model, with_progress
 from xmmda.operations.live.run import (
     Run,
     all_innovations,
@@ -47,7 +48,6 @@ from xmmda.operations.live.run import (
 )
 from xmmda.operations.live.runaway import Runaway
 from xmmda.options import Options
-from xmmda.state.dataset import known_sets
 from xmmda.state.following import say_what_differs, with_reference
 
 # A stored run is saved whenever it has gone this long, or holds this much, since the last time.
@@ -98,7 +98,7 @@ class Cycle:
                 f"lag cannot be {lag!r}; give a number of cycles, and no obs_covariance with it"
             )
         forecasts.check_fits_in_memory("cycle")
-        self.observations = ObservationRecord(obs, forecasts.labels, options)
+        self.observations = ObservationRecord(obs, forecasts.labels, options, Use.live)
         self.options, self.lag = options, lag
         self.store = None if store is None else Store(store)
         self._given = forecasts, models, initial, times, parallel
@@ -119,19 +119,12 @@ class Cycle:
         self.times = self.observations.align_to_cycles(times, saved.times if saved else None)
         if times is not None and not saved:
             _check_start(forecasts, self.times)
-        plan = Plan(
-            self.options,
-            forecasts,
-            self.observations,
-            default=Cycling,
-            pooled=pooling(self.options),
-            assimilating=True,
-            cycling=True,
-            sets=self.observations.sets(known_sets(saved.checkpoint if saved else self._errors)),
-        )
+        known = saved.checkpoint if saved else self._errors
+        plan = cycling_plan(self.options, forecasts, self.observations, known)
         plan.check_members(plan.space.shape[0], len(self.times) if self.store is None else 1)
         self.job = Job(plan, forecasts, self.observations, self._errors)
         self.models = LiveModels(self.job, models, initial, parallel=parallel)
+        self._restarting = Restarting.of(plan, forecasts)
         seconds, seasons = files.as_seconds(self.times), files.year_fraction(self.times)
         self.moments = [
             Moment(float(t), 0.0, float(season)) for t, season in zip(seconds, seasons, strict=True)
@@ -186,43 +179,36 @@ class Cycle:
     def _cycle(self, k: int) -> np.ndarray:
         step, moment, before = self.job.step, self.moments[k], self.progress
         members = self.models.advance(before.states, self.times[k - 1], self.times[k]) if k else before.states
-        stated, errors, combination = self.observations.at(k), before.errors, self.job.plan.combination
-        factors = set_factors(errors, combination.setting)
-        observed = corrected_errors(stated, factors, combination.setting)
+        job = self.job
+        stated = self.observations.at(k, levels=job.plan.space.levels.of(members[job.plan.order[0]]))
         with filtering():
-            forecast = step.forecast(members, errors, [moment])
+            forecast = step.forecast(members, before.errors, [moment])
         forecast = self._in_window(k, forecast, members)
         with filtering():
-            analysis, status = step.analyse(forecast, observed)
-            check_finite(analysis, forecast.prior.means[..., 0])
-            window = [step.smooth(past, forecast, observed, status) for past in before.window] + [analysis]
-            equivalents = (
-                forecast.equivalents(observed),
-                step.analysis_equivalents(analysis, forecast, observed, status),
-            )
-            analysed = step.summarise_analysis(analysis, forecast, equivalents, observed.values, status)
-            errors, _ = step.learn(errors, forecast, observed, status=status, analysis=analysed)
-            inflation = combination.restart_inflation(errors, moment)
+            cycled = one_cycle(step, self._restarting, members, forecast, stated)
+            earlier = [step.smooth(past, forecast, cycled.observed, cycled.status) for past in before.window]
+            window = [*earlier, cycled.analysis]
+            inflation = job.plan.combination.restart_inflation(cycled.errors, moment)
+            factors = set_factors(before.errors, job.plan.setting)
             results = (
                 step.issued(forecast.combined.distribution),
-                step.result(analysis, moment),
-                summary(self.job, forecast, inflation) | {"obs_error_factor": factors},
-                compared(stated, k, status, *((each.mean, each.variance) for each in equivalents)),
+                step.result(cycled.analysis, moment),
+                summary(job, forecast, inflation) | {"obs_error_factor": factors},
+                compared(
+                    stated, k, cycled.status, *((each.mean, each.variance) for each in cycled.equivalents)
+                ),
             )
             smoothed = (
                 [step.result(window[0], self.moments[k - self.lag])] if 0 < self.lag < len(window) else []
             )
-            window = [combination.mixed(each, moment) for each in window]
-            states = self.models.restart(
-                step.handed_on(window[-1], inflation, moment), forecast.prior, members
-            )
+            window = [*(job.plan.combination.mixed(each, moment) for each in earlier), cycled.mixed]
             after = Progress(
                 k + 1,
-                states,
-                errors,
+                cycled.states,
+                cycled.errors,
                 window[-self.lag :] if self.lag else [],
-                window[-1] if self.observations.window else None,
-                self.runaway.blame(before, members, states),
+                cycled.mixed if self.observations.window else None,
+                self.runaway.blame(before, members, cycled.states),
             )
         self.unsaved.forecast.append(results[0])
         self.unsaved.analysis.append(results[1])
@@ -230,7 +216,7 @@ class Cycle:
         self.unsaved.innovations.append(results[3])
         self.unsaved.smoothed += smoothed
         self.progress = after
-        return quality.count(status)
+        return quality.count(cycled.status)
 
     def _in_window(self, k: int, forecast: Forecast, members: list[Floats]) -> Forecast:
         """With the analysis that it came from, and where it would go without one, if reports lie that way."""
@@ -241,7 +227,7 @@ class Cycle:
             start = self.job.plan.combination.distribution(last, self.moments[earlier])
         if later >= 0:
             with filtering():
-                states = self.models.restart(
+                states = self._restarting(
                     step.issued(forecast.combined.distribution, redraw=False), forecast.prior, members
                 )
             ahead = self.models.advance(states, self.times[k], self.times[later])

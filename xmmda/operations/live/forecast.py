@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from xmmda import files
 from xmmda.calibration.combination import Calibrated
 from xmmda.calibration.dependence import handed_on, in_sequence
+from xmmda.cycling.divergence import check_finite
+from xmmda.cycling.restarting import Restarting
 from xmmda.enkf import quality
 from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.plan import Plan
@@ -26,10 +28,11 @@ from xmmda.inputs.directions import warn_of_plain_directions
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_record import Obs, ObservationRecord
+from xmmda.inputs.observed_variable import Use
 from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import single_threaded_blas
 from xmmda.operations.backtest import check_unseen
-from xmmda.operations.live.models import LiveModels, Model, check_finite, with_progress
+from xmmda.operations.live.models import LiveModels, Model, with_progress
 from xmmda.operations.live.run import Run, history, summary
 from xmmda.options import Options
 from xmmda.state.dataset import modelled_as
@@ -60,9 +63,8 @@ class LeadForecasts:
         self.valid = self.starts[:, None] + steps
         self.observations = None
         if obs is not None:
-            self.observations = ObservationRecord(obs, forecasts.labels, options).align(
-                self.valid, self.valid.size
-            )
+            self.observations = ObservationRecord(obs, forecasts.labels, options, Use.live)
+            self.observations.align(self.valid, self.valid.size)
         self.job = Job(
             Plan(options, forecasts, self.observations, default=Calibrated, stored=modelled_as(errors)),
             forecasts,
@@ -71,6 +73,7 @@ class LeadForecasts:
         )
         self.job.plan.check_members(forecasts.space.shape[0], self.valid.size)
         self.models = LiveModels(self.job, models, initial, parallel=parallel)
+        self._restarting = Restarting.of(self.job.plan, forecasts)
 
         learned = self.job.with_radius(self.job.read_errors(errors, self.leads, learning=obs is not None))
         if errors is not None:
@@ -120,7 +123,7 @@ class LeadForecasts:
                 out[j] = step.issued(forecast.combined.distribution)
                 entries.append(summary(self.job, forecast))
                 if recursive:
-                    states = self.models.restart(
+                    states = self._restarting(
                         step.issued(forecast.combined.distribution, redraw=False), forecast.prior, states
                     )
             if self.observations is not None:

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xmmda.cycling.divergence import DivergenceError
 from xmmda.exceptions import CycleError
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.members import Ensemble
 from xmmda.operations.live.checkpoint import Progress
-from xmmda.operations.live.models import DivergenceError, LiveModels
+from xmmda.operations.live.models import LiveModels
 
 
 class Runaway:
