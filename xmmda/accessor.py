@@ -153,6 +153,9 @@ class Accessor(Generic[Result]):
         """What these ``errors`` have learned: a row for each variable (if several), lead (if any) and model.
 
         Values are means over the places and levels, and NaN where the errors do not hold them.
+
+        Of a table of innovations, it has a row for each set, level and time: the number of reports with each
+        status, and the ``bias``, ``rmse``, ``spread`` and ``error`` of those that were used or are passive.
         """
         from xmmda.operations.summary import summary
 

@@ -24,6 +24,7 @@ from xmmda.operations.live.cycle import Cycle
 from xmmda.operations.live.forecast import LeadForecasts
 from xmmda.operations.live.models import Model
 from xmmda.operations.live.run import Run
+from xmmda.operations.step.done import Done, step
 from xmmda.options import PAPER, Keywords, ObsError, Options
 
 
@@ -338,6 +339,36 @@ class Filter(Options):
             parallel=parallel,
         )
         return cycle.run(progress=progress)
+
+    def step(
+        self,
+        forecast: Ensembles,
+        obs: Obs | None,
+        *,
+        state: xr.Dataset | None = None,
+        obs_error: ObsError = None,
+    ) -> Done:
+        """One cycle, for models that run elsewhere. In a loop it gives the numbers of ``cycle``.
+
+        Parameters
+        ----------
+        forecast
+            The multi-model ensemble at one time. If it has several, the last is analysed, and the others
+            serve the reports that were made earlier. Integers and flags are not analysed. A member with no
+            values is named in a warning, and replaced from the others.
+        obs
+            As for ``assimilate``, or None. Without a ``window``, the reports since the last step are taken.
+        state
+            That of the last step, or ``errors`` to start from.
+        obs_error
+            As for ``assimilate``.
+
+        Returns
+        -------
+        Done
+            With the ``restarts`` for the models, and the ``state`` for the next step.
+        """
+        return step(self._with(obs_error), forecast, obs, state)
 
     def forecast(
         self,

@@ -38,7 +38,6 @@ def test_every_option_that_can_be_text_is_a_flag():
     flags = {flag.name for flag in (*FILTER.flags, *OBSERVATIONS.flags)}
     assert {option.name for option in fields(Filter)} - flags == {
         "obs_covariance",
-        "obs_error_rate",
         "obs_operator",
         "maps",
         "taper",

@@ -80,14 +80,16 @@ class Calibrated(Combination):
     ) -> Combined:
         return Calibration(WeightedMean(self.setting, prior, region), self.result_models)
 
-    def restart(self, members: Floats, columns: Sequence[Integers], prior: Prior) -> list[Floats]:
+    def restart(
+        self, members: Floats, columns: Sequence[Integers], before: Sequence[Ensemble]
+    ) -> list[Floats]:
         """Each model's own anomalies, about the combined mean.
 
         The issued members are stretched point by point, and their spread is a function of the models'. If
         the models went on from them, both would compound from lead to lead until a model blew up.
         """
         mean = members.mean(axis=-1, keepdims=True)
-        pairs = zip(prior.ensembles, self.sizes, strict=True)
+        pairs = zip(before, self.sizes, strict=True)
         return [mean + own.anomalies if size > 1 else mean for own, size in pairs]
 
     def _resized(self, moment: Moment, ensemble: Ensemble, size: int) -> Ensemble:

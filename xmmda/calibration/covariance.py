@@ -141,7 +141,7 @@ def _in_patches(
     errors: Errors, forecast: Calibration, samples: Samples, wanted: Integers
 ) -> _Observed | None:
     """The tile's observations of some elements of the state, at the last time."""
-    observed, operator, _, misses, variance, _ = samples.innovations
+    observed, operator, _, misses, variance = samples.innovations
     if observed.function is not None:
         return None
     places, layers = samples.extent.places, samples.setting.scales.own

@@ -12,12 +12,14 @@ from xmmda import experiments
 from xmmda._version import __version__
 from xmmda.cli.console import Program
 from xmmda.cli.flags import (
+    ANY_OBSERVATIONS,
     CLIMATOLOGY,
     FILTER,
     FORECASTS,
     OBSERVATIONS,
     PREDICTORS,
     PRODUCTS,
+    RESTARTS,
     SCORING,
     TABLES,
     Command,
@@ -125,6 +127,39 @@ def update(**given: Any) -> None:
     from xmmda.cli.update import job
 
     job.update(given)
+
+
+@main.command(
+    cls=Command,
+    params=[each for each in _FILTERING if each is not _OUTPUT],
+    sections=(RESTARTS, ANY_OBSERVATIONS, TABLES, FILTER),
+    epilog="FORECAST is NAME=PATTERN, a quoted pattern that matches one restart file for each member.",
+)
+@click.option("--state", type=_FILE, required=True, help="What the steps have learned; made by the first.")
+@click.option("--into", type=_FOLDER, metavar="DIR", help="Write a copy of each file below this folder.")
+@click.option("--in-place", is_flag=True, help="Replace the files instead.")
+@click.option(
+    "--grid", metavar="[NAME=]PATH", multiple=True, help="A file with the coordinates that the restarts lack."
+)
+@click.option("--time", metavar="DATE", help="The restarts' time, if they do not say.")
+@click.option(
+    "--crashed",
+    type=click.Choice(["stop", "replace", "drop"]),
+    default="stop",
+    show_default=True,
+    help="What to do about a member whose file is missing, cut short, behind the others or all NaN.",
+)
+@click.option(
+    "--innovations", type=_FILE, help="Write every observation, with its status, to this NetCDF file."
+)
+def step(**given: Any) -> None:
+    """Assimilate into a model's restart files, once.
+
+    Only the analysed values change. If it is interrupted, run it again: a step is never done twice.
+    """
+    from xmmda.cli import stepping
+
+    click.echo(stepping.step(given), nl=False)
 
 
 @main.command(

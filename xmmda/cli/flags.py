@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -84,6 +84,8 @@ OBSERVATIONS = Section(
         ),
     ],
 )
+RESTARTS = Section("Restarts", [replace(FORECASTS.flags[0], help="The variables to analyse.")])
+ANY_OBSERVATIONS = Section(OBSERVATIONS.title, [replace(flag, required=False) for flag in OBSERVATIONS.flags])
 PRODUCTS = Section(
     "Products",
     [

@@ -1,4 +1,4 @@
-"""What ``xmmda info`` says of a file: how it is understood or, of errors, what they have learned."""
+"""What ``xmmda info`` says of a file: how it is understood or, of errors and innovations, their summary."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from xmmda.files.formats import file_format
 from xmmda.files.reading import naming
 from xmmda.files.remote import is_url
 from xmmda.files.sources import expand
+from xmmda.operations.departures import is_innovations
 from xmmda.operations.summary import summary
 from xmmda.state.dataset import is_errors
 
@@ -31,16 +32,20 @@ def _holds_errors(path: Path) -> bool:
         if file_format(path) in (None, "grib"):
             return False
         with files.open_lazily(path) as data:
-            return is_errors(data)
+            return is_errors(data) or is_innovations(data)
     except XmmdaError:
         return False
 
 
 def _learned(path: Path) -> str:
     with files.open_lazily(path) as data, naming(path):
-        table = summary(data).reset_index()
-    rows = [list(table.columns), *([_cell(value) for value in row] for row in table.itertuples(index=False))]
-    return "\n".join([printable(path), *(f"  {line}" for line in aligned(rows).split("\n"))])
+        table = as_text(summary(data))
+    return "\n".join([printable(path), *(f"  {line}" for line in table.split("\n"))])
+
+
+def as_text(table: pd.DataFrame) -> str:
+    table = table.reset_index()
+    return aligned([list(table.columns), *(list(map(_cell, row)) for row in table.itertuples(index=False))])
 
 
 def _cell(value: object) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,6 +53,10 @@ class Cycling(Combination):
         """An automatic radius is judged by what it does to the covariance."""
         return isinstance(self.options.radius, str)
 
+    @property
+    def chooses_members(self) -> bool:
+        return len(self.sizes) > 1 and self.weighting != "pooled"
+
     def halo(self, errors: Sequence[Errors], *, learning: bool) -> int:
         return self.setting.space.geometry.area_size * learns_weights(self.setting)
 
@@ -91,11 +96,13 @@ class Cycling(Combination):
             return ensemble
         ends, blocks = np.cumsum([self.working_sizes[m] for m in self.result_models]), []
         for m, block in zip(self.result_models, np.split(ensemble.anomalies, ends[:-1], -1), strict=True):
-            rng = moment.rng(self.options.seed, f"rotation of {self.setting.names[m]}")
-            blocks.append(block @ (rotation(block.shape[-1], rng) + self._kept_offset / block.shape[-1]))
+            mixing = _rotation(moment, self.options.seed, self.setting.names[m], block.shape[-1])
+            blocks.append(block @ (mixing + self._kept_offset / block.shape[-1]))
         return Ensemble(ensemble.mean, np.concatenate(blocks, axis=-1))
 
-    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
+    def restart(
+        self, members: Floats, columns: Sequence[Integers], before: Sequence[Ensemble]
+    ) -> list[Floats]:
         """From one mean, forecasts differ by the models' errors alone, which the weights can use.
 
         With bounds, a shift to it would lift members off them.
@@ -107,3 +114,8 @@ class Cycling(Combination):
 
     def _resized(self, moment: Moment, ensemble: Ensemble, size: int) -> Ensemble:
         return ensemble.resized(size, self.options.seed).spaced()
+
+
+@lru_cache(maxsize=16)
+def _rotation(moment: Moment, seed: int, model: str, size: int) -> Floats:
+    return rotation(size, moment.rng(seed, f"rotation of {model}"))

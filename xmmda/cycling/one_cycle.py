@@ -1,11 +1,9 @@
-"""One cycle on arrays, from the models' forecasts to what they go on from. ``cycle`` and ``step`` share it."""
+"""One cycle on arrays, which ``cycle`` and ``step`` share: from the forecast to what the models go on from."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import NamedTuple
-
-import xarray as xr
 
 from xmmda.cycling.analysis import ANALYSIS, Analysis
 from xmmda.cycling.combination import Cycling
@@ -44,11 +42,18 @@ class Cycled(NamedTuple):
 
 
 def cycling_plan(
-    options: Options, forecasts: Forecasts, observations: ObservationRecord, stored: xr.Dataset | None
+    options: Options, forecasts: Forecasts, observations: ObservationRecord, stored: object
 ) -> Plan:
-    sets = observations.sets(known_sets(stored))
-    kinds = {"default": Cycling, "pooled": pooling(options)}
-    return Plan(options, forecasts, observations, **kinds, assimilating=True, cycling=True, sets=sets)
+    return Plan(
+        options,
+        forecasts,
+        observations,
+        default=Cycling,
+        pooled=pooling(options),
+        assimilating=True,
+        cycling=True,
+        sets=observations.sets(known_sets(stored)),
+    )
 
 
 def one_cycle(

@@ -16,6 +16,7 @@ from xmmda.enkf.prior import Prior
 from xmmda.enkf.solver import Absorbed
 from xmmda.enkf.weighted_mean import WeightedMean
 from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
 from xmmda.options import Options
 
@@ -40,8 +41,10 @@ class PooledCycling(Cycling):
     ) -> Combined:
         return _Pool(self, WeightedMean(self.setting, prior, region), inflation)
 
-    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
-        return Combination.restart(self, members, columns)
+    def restart(
+        self, members: Floats, columns: Sequence[Integers], before: Sequence[Ensemble]
+    ) -> list[Floats]:
+        return Combination.restart(self, members, columns, before)
 
 
 class _Pool(Supermodel):

@@ -14,6 +14,7 @@ from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import StateMap
 from xmmda.kernels.arrays import Booleans, Floats, Integers, compiled
 from xmmda.kernels.bounds import within_bounds
+from xmmda.kernels.members import Ensemble
 
 # Of a layer's largest value: what is lost between members and a mean with anomalies, many times over.
 _ROUNDING = 2.0**-44
@@ -36,14 +37,16 @@ class Restarting:
         """From the ``members`` of a whole combination or analysis, and each model's ``own`` forecast."""
         gain = self.plan.training.gain(prior.errors)
         states = []
-        for m, (share, mapping) in enumerate(zip(self.shares(members), self.plan.maps, strict=True)):
+        for m, (share, mapping) in enumerate(
+            zip(self.shares(members, prior.ensembles), self.plan.maps, strict=True)
+        ):
             lifted = prior.members[m] / gain[:, m, None] if isinstance(gain, np.ndarray) else prior.members[m]
             states.append(self.state(m, share, lifted, own[m], mapping, bool(np.isnan(own[m]).all())))
         return states
 
-    def shares(self, members: Floats) -> list[Floats]:
+    def shares(self, members: Floats, before: Sequence[Ensemble] = ()) -> list[Floats]:
         """Each model's members, still in the reference space."""
-        shares, bounds = self.plan.combination.restart(members, self.columns), self.plan.bounds
+        shares, bounds = self.plan.combination.restart(members, self.columns, before), self.plan.bounds
         return shares if bounds is None else [within_bounds(share, *bounds) for share in shares]
 
     def state(
@@ -92,8 +95,8 @@ def _lost_in_mapping(own: Floats, lifted: Floats, analysis: Floats, mapping: Sta
 
 def _without_rounding(state: Floats, own: Floats) -> Floats:
     """A value that only rounding has changed is as it was, to the bit."""
-    state = np.array(state, order="C")
-    _restore(state, np.ascontiguousarray(own, state.dtype))
+    state = np.array(state, own.dtype, order="C")
+    _restore(state, np.ascontiguousarray(own))
     return state
 
 

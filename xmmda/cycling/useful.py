@@ -37,7 +37,7 @@ class Spreads(NamedTuple):
         spread = ratio(ratio(spreads, least).sum(axis=0), 1.0 * has.sum(axis=0))
         useful = []
         for m in np.argsort(variance, kind="stable").tolist():
-            others = np.flatnonzero(self.lacking[m] == 0)
+            others = np.flatnonzero(self.lacking[m] == 0).tolist()
             # Fewer members lose more spread to sampling, which does not make them better.
             rivals = variance + np.maximum(spread[m] - spread, 0) * (np.array(sizes) < sizes[m])
             is_poor = errors.count > 0 and rivals[others].min() < _POOR * variance[m]

@@ -4,5 +4,7 @@
 VERSION_ATTRIBUTE = "xmmda_format_version"
 # Only an errors file, or a checkpoint, has this attribute, and its format has its own numbers.
 ERRORS_ATTRIBUTE, ERRORS_VERSION = "state", 3
+# The state of a step is an errors file with more in it, which has its own numbers too.
+STEP_ATTRIBUTE, STEP_VERSION = "xmmda_step_version", 1
 # Much of a large errors file is sums at places that were never observed.
 ERRORS_ENCODING = {"zlib": True, "complevel": 1, "shuffle": True}

@@ -120,6 +120,11 @@ class Combination(ABC):
         return False
 
     @property
+    def chooses_members(self) -> bool:
+        """Whether it takes the whole state to say whose members make the covariance."""
+        return False
+
+    @property
     def weighting(self) -> str:
         return self.options.weighting
 
@@ -173,8 +178,13 @@ class Combination(ABC):
         """Members in the order that the next forecast's will descend from."""
         return ensemble
 
-    def restart(self, members: Floats, columns: Sequence[Integers]) -> list[Floats]:
-        """What each model goes on from, given the ``columns`` of ``members`` that came from it."""
+    def restart(
+        self, members: Floats, columns: Sequence[Integers], before: Sequence[Ensemble]
+    ) -> list[Floats]:
+        """What each model goes on from, given the ``columns`` of ``members`` that came from it.
+
+        The models' ensembles ``before`` they were combined are not at hand in a cycle's tiles.
+        """
         pairs = zip(columns, self.sizes, strict=True)
         return [members[..., own] if len(own) else sample_of(members, size) for own, size in pairs]
 

@@ -11,7 +11,7 @@ import numpy as np
 from xmmda import limits
 from xmmda.enkf.boxes import MOST_LOCAL_OBSERVATIONS
 from xmmda.enkf.combination import Combination
-from xmmda.enkf.learning.radius import RADIUS, AutomaticRadius
+from xmmda.enkf.learning.radius import RADIUS, AutomaticRadius, stepped
 from xmmda.enkf.learning.training import Training
 from xmmda.enkf.pooled import Pooled
 from xmmda.enkf.published import Published
@@ -23,7 +23,7 @@ from xmmda.inputs.covariances import checked_taper
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import GridMap
 from xmmda.inputs.observation_record import ObservationRecord
-from xmmda.inputs.observation_vector import Sets
+from xmmda.inputs.observation_vector import ObservationVector, Sets
 from xmmda.inputs.ordered import Ordering
 from xmmda.kernels.arrays import Booleans
 from xmmda.options import Options, is_word
@@ -81,7 +81,12 @@ class Plan:
         self._taper = None if options.taper is None else checked_taper(options.taper, self.space.size)
         if isinstance(options.radius, Mapping):
             self.localisation(options.radius)  # Unknown names are refused now, even if it is never needed.
-        elif is_word(options.radius, "auto") and observations and assimilating and not self.is_dense:
+        elif (
+            is_word(options.radius, "auto")
+            and observations
+            and assimilating
+            and not (self.is_dense or cycling)
+        ):
             self._largest_radius = observations.distance_holding(MOST_LOCAL_OBSERVATIONS) / 2
         if observations and assimilating and not (self.is_dense or isinstance(options.radius, str)):
             self._check_reach(observations, self.localisation(options.radius))
@@ -94,6 +99,7 @@ class Plan:
 
         models = combination.result_models
         starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])
+        self.working_members = int(starts[-1])
         self.result_columns = np.concatenate(
             [starts[i] + np.arange(self.sizes[m]) for i, m in enumerate(models)]
         )
@@ -118,6 +124,12 @@ class Plan:
         is_capped = np.isfinite(errors[RADIUS]) or self.combination.weighting == "shrunk"
         radius = np.minimum(errors[RADIUS], self._largest_radius if is_capped else np.inf)
         return float(radius) if np.isfinite(radius) else None
+
+    def limit_radius(self, observed: ObservationVector) -> None:
+        """To one cycle's observations, since the next may be far more or fewer."""
+        if is_word(self.options.radius, "auto") and not self.is_dense:
+            largest = observed.distance_holding(MOST_LOCAL_OBSERVATIONS, self.space.geometry) / 2
+            self._largest_radius = stepped(largest, self.space.geometry)
 
     def needs_radius(self, errors: Errors) -> bool:
         return self.automatic_radius.is_wanted and bool(np.isnan(errors[RADIUS]))

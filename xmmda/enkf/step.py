@@ -12,7 +12,7 @@ from scipy import sparse
 
 from xmmda.enkf.combined import Combined, Region
 from xmmda.enkf.dense import DenseSolver
-from xmmda.enkf.distribution import Distribution
+from xmmda.enkf.distribution import Distribution, Inflated
 from xmmda.enkf.hybrid import Hybrid
 from xmmda.enkf.interpolation import HybridSolver
 from xmmda.enkf.learning.learner import Sums
@@ -58,6 +58,18 @@ class Forecast:
     @property
     def ensemble(self) -> Ensemble:
         return self.combined.distribution.ensemble
+
+    def between(self, others: Sequence[Forecast | Floats | None], outlines: bool = False) -> Forecast:
+        """With other forecasts, or plain members, ``beside`` it."""
+        beside = [
+            getattr(each.combined, "outline" if outlines else "distribution")
+            if isinstance(each, Forecast)
+            else None
+            if each is None
+            else Inflated(Ensemble.of(each), 1.0)
+            for each in others
+        ]
+        return replace(self, beside=beside)
 
     def equivalents(self, observed: ObservationVector) -> Ensemble:
         """H of the members, at each report's own time."""
@@ -240,14 +252,15 @@ class Step:
         return self.result(inflated, moment, redraw=False)
 
     def issued(self, distribution: Distribution, *, redraw: bool = True) -> Floats:
-        """The members that the user gets."""
+        """The members that the user gets; or, with no ``redraw``, the working members in full precision."""
         plan = self.plan
         members = (
             distribution.resized(len(plan.sources))
             if redraw and plan.redraws
             else distribution.selected(plan.result_columns)
         )
-        return plan.ordering.applied(self.bounded(members)).astype(plan.dtype, copy=False)
+        members = plan.ordering.applied(self.bounded(members))
+        return members.astype(plan.dtype, copy=False) if redraw else members
 
     def result(self, analysis: Ensemble, moment: Moment, *, redraw: bool = True) -> Floats:
         """The same of an analysis."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -100,10 +99,13 @@ class Executor:
             else [None] * len(own)
             for side in beside
         ]
-        return [self.call(_between, outlines, *forecasts) for forecasts in zip(own, *others, strict=True)]
+        return [
+            self.call(Forecast.between, each, rest, outlines)
+            for each, *rest in zip(own, *others, strict=True)
+        ]
 
-    def members(self, cases: Integers, errors: Any) -> Part:
-        return Part(cases, self._on_tiles(_members, self.forecast(cases, errors)))
+    def members(self, cases: Integers, errors: Any, moments: Sequence[Moment] = ()) -> Part:
+        return Part(cases, self._on_tiles(_members, self.forecast(cases, errors, moments)))
 
     def members_as_learned(self, cases: Integers, errors: Any) -> Part:
         """The same, where ``errors`` differ only in their recent misses from those that learned the cases."""
@@ -179,7 +181,7 @@ class Executor:
                 blocks.append(own[0] if is_whole else self.call(_joined, own, which, positions, places))
         index = da.core.normalize_chunks((self.at_once, 1)[: len(forecasts.shape)], forecasts.shape)
         lazy = self.graph.array(blocks, (*index, tuple(rows), (space.shape[1],), (last,)), dtype)
-        return lazy if forecasts.is_lazy else computed(lazy)
+        return lazy if forecasts.is_lazy else computed(lazy)[0]
 
     def _chunks(self) -> Iterator[Integers]:
         cases = np.arange(len(self.job.forecasts)).reshape(*self.job.forecasts.shape[:1] or [1], -1)
@@ -246,11 +248,6 @@ def _joined(blocks: Sequence[Floats], which: Integers, rows: Integers, places: i
 def _tally(sums: Sums, _learned: Errors) -> Integers:
     """What waits for it is the next times' input, which is of no use until these are learned."""
     return np.asarray(sums[TALLY])
-
-
-def _between(outlines: bool, forecast: Forecast, *others: Forecast | None) -> Forecast:
-    name = "outline" if outlines else "distribution"
-    return replace(forecast, beside=[getattr(each.combined, name) if each else None for each in others])
 
 
 def _shares(step: Step, forecast: Forecast, by_scale: bool) -> Floats:

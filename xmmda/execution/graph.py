@@ -105,11 +105,13 @@ class Graph:
             outputs[name, *position] = Task((name, *position), np.reshape, block, shape)
         return da.Array(self._with(name, outputs), name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
-    def compute(self, results: list[Any]) -> list[Any]:
-        """The values of a list, or of nested lists, of tasks."""
+    def delayed(self, results: list[Any]) -> Delayed:
+        """A list, or nested lists, of tasks."""
         name = f"mmda-{uuid.uuid4().hex}"
-        graph = self._with(name, {name: Task(name, list, self._argument(results))})
-        return list(Delayed(name, graph).compute())
+        return Delayed(name, self._with(name, {name: Task(name, list, self._argument(results))}))
+
+    def compute(self, results: list[Any]) -> list[Any]:
+        return list(self.delayed(results).compute())
 
     @cached_property
     def _input_tasks(self) -> dict[Any, Any]:
@@ -145,16 +147,17 @@ class Graph:
         return self._copies[key]
 
 
-def computed(array: da.Array) -> Floats:
-    """Threads put each block in its place as it comes, so that the result is not held twice."""
+def computed(*arrays: da.Array) -> list[Floats]:
+    """Threads put each block in its place as it comes, so that the results are not held twice."""
     if get_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
-        return np.asarray(array)
-    values = np.empty(array.shape, array.dtype)
-    slices = da.core.slices_from_chunks(array.chunks)
-    name, keys = f"put-{uuid.uuid4().hex}", dask.core.flatten(array.__dask_keys__())
-    tasks = {
-        (name, i): Task((name, i), partial(values.__setitem__, where), TaskRef(key))
-        for i, (where, key) in enumerate(zip(slices, keys, strict=True))
-    }
-    (get_scheduler() or dask.threaded.get)({**array.dask, **tasks}, list(tasks))
-    return values
+        return list(dask.compute(*arrays))
+    results = [np.empty(array.shape, array.dtype) for array in arrays]
+    name, graph, puts = f"put-{uuid.uuid4().hex}", {}, {}  # type: ignore[var-annotated]
+    for array, values in zip(arrays, results, strict=True):
+        graph |= array.dask
+        slices, keys = da.core.slices_from_chunks(array.chunks), dask.core.flatten(array.__dask_keys__())
+        for where, block in zip(slices, keys, strict=True):
+            key = name, len(puts)
+            puts[key] = Task(key, partial(values.__setitem__, where), TaskRef(block))
+    (get_scheduler() or dask.threaded.get)(graph | puts, list(puts))
+    return results

@@ -86,6 +86,10 @@ def partial_equivalents(
     return PartialEquivalents(rows[touched], sums)
 
 
+def on_core(plan: Plan, tile: Tile) -> Step:
+    return Step(plan, Extent(tile.extent.places[tile.extent.core_in_places], tile.core, tile.extent.size))
+
+
 def analyse_tile(
     plan: Plan,
     tile: Tile,
@@ -99,7 +103,7 @@ def analyse_tile(
     moment: Moment,
 ) -> tuple[Floats, Integers]:
     """The tile's members, and the tally of the observations that lie in it."""
-    step = Step(plan, Extent(tile.extent.places[tile.extent.core_in_places], tile.core, tile.extent.size))
+    step = on_core(plan, tile)
     stretch = plan.localisation(plan.radius(errors)).stretch
     own, rows = (network.rows_in(cores, plan.space.shape[1]) for cores in ([tile.core], near))
     points = network.points[rows]

@@ -16,7 +16,7 @@ Chunks = Literal["auto"] | Mapping[str, int] | None
 CHUNK_BYTES = 32 * 2**20
 
 
-def _bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
+def bands(data: xr.Dataset, files_of_members: int) -> dict[Hashable, int]:
     largest = max(fields(data).values(), key=lambda variable: variable.size)
     horizontal = {dim for coordinate in latitude_longitude(data) or () for dim in coordinate.dims}
     state = [dim for dim in largest.dims if dim not in FORECAST_DIMS + ENSEMBLE_DIMS]
@@ -61,7 +61,7 @@ def chunked(
         raise OptionError(
             f"chunks={chunks!r} is not understood; give {listed(['auto'])}, None or {{dim: size}}"
         )
-    sizes: Mapping[Any, int] = _bands(data, files_of_members) if chunks == "auto" else chunks
+    sizes: Mapping[Any, int] = bands(data, files_of_members) if chunks == "auto" else chunks
     dims = [dim for dim in data.dims if dim == "member" or not as_it_is]
     lazy = data.chunk({dim: sizes.get(dim, -1) for dim in dims}, token=uuid.uuid4().hex)
     in_memory = {name: c.compute() for name, c in data.coords.variables.items() if name not in data.indexes}

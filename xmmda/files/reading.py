@@ -77,10 +77,10 @@ def _decoded(data: xr.Dataset, path: Path | Remote) -> xr.Dataset:
         raise FileError(
             f"{path}: has format version {version}, and this xmmda reads up to {newest}; upgrade xmmda"
         )
-    decoded = checked(data, path, is_ours=VERSION_ATTRIBUTE in data.attrs)
-    decoded = restore_layout(restore_labels(decode_times(restore_metadata(decoded))))
-    decoded.set_close(data.close)
-    return decoded
+    whole = checked(data, path, is_ours=VERSION_ATTRIBUTE in data.attrs)
+    whole = restore_layout(restore_labels(decode_times(restore_metadata(whole))))
+    whole.set_close(data.close)
+    return whole
 
 
 def _open_remote(source: Remote) -> xr.Dataset:
@@ -129,6 +129,18 @@ def _group_names(path: Path) -> list[str]:
     # xarray's open_groups would wait for the lock that is held here.
     with open_store(path) as store:
         return [group.path for group in groups_of(store.ds)]
+
+
+def undecoded_groups(path: Path) -> dict[str, xr.Dataset]:
+    """Every group by its path, with its times as numbers."""
+    with _opening(path):
+        return {name: _open(path, name.strip("/")) for name in _group_names(path)}
+
+
+def decoded(data: xr.Dataset, path: Path) -> xr.Dataset:
+    """One of those, as ``open_lazily`` would give it."""
+    with NETCDF_LOCK, reporting_damage(path):
+        return _decoded(data, path)
 
 
 def open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:

@@ -1,4 +1,4 @@
-"""Levels that follow the ground or the sea floor: CF's parametric vertical coordinates (appendix D), and WRF's.
+"""Levels that follow the ground or the sea floor: the parametric ones of CF's appendix D, and WRF's.
 
 A position is a ``pressure`` in Pa, or in m an ``altitude`` above the sea, a ``height`` above the ground, or a
 ``depth`` below the sea's surface.

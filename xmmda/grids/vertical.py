@@ -53,7 +53,7 @@ def true_coordinates(space: Space) -> dict[Hashable, tuple[str, float]]:
 
 
 def true_heights(space: Space, kind: str) -> Floats:
-    """Of every value (place, layer). One that is not on the levels lies at the surface of the nearest column."""
+    """Of every value (place, layer). One that is on no level lies at the nearest column's surface."""
     positions = space.levels.first[kind]
     surface = (np.fmax if kind == "pressure" else np.fmin).reduce(positions, axis=1)
     if not (is_known := np.isfinite(surface)).all():

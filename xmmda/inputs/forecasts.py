@@ -32,16 +32,24 @@ class Forecasts:
     """Lists by model follow ``names``, which are sorted. ``order`` starts with the reference model.
 
     With ``by_lead``, forecasts that are not along ``lead`` but have starts are told apart by lead too.
+    With ``least_sizes``, a member that has no values is kept unless it may be padding, beyond those sizes.
     """
 
-    def __init__(self, data: Any, options: Options, *, by_lead: bool = False) -> None:
+    def __init__(
+        self,
+        data: Any,
+        options: Options,
+        *,
+        by_lead: bool = False,
+        least_sizes: Mapping[str, int] | None = None,
+    ) -> None:
         self._by_lead = by_lead
         self.data: Ensembles
         self.data = data = files.standardise(data)
         self.slots: dict[str, Integers] = {}
         # The layers that hold departures from the models' own mean: see ``Directions``.
         self.centred: list[slice] = []
-        models = self._models()
+        models = self._models(least_sizes)
         self.names = sorted(models)
         self.datasets = [models[name] for name in self.names]
         self.input_order = [self.names.index(name) for name in models]
@@ -86,6 +94,15 @@ class Forecasts:
     def times_in_chunk(self) -> int:
         """Along the first dimension, in the model that has the fewest."""
         return min(getattr(array, "chunksize", array.shape)[0] for array in self.arrays) if self.index else 1
+
+    def absent_members(self) -> dict[str, list[int]]:
+        """Of each model that has some with no values in the last forecast."""
+        absent = {}
+        for name, dataset in zip(self.names, self.datasets, strict=True):
+            last = dataset.isel(dict.fromkeys(self.index, -1)).drop_vars("has_member", errors="ignore")
+            if len(own := np.delete(self.slots[name], real_members(last))):
+                absent[name] = own.tolist()
+        return absent
 
     def check_fits_in_memory(self, purpose: str) -> None:
         values = sum(
@@ -203,7 +220,7 @@ class Forecasts:
         seconds = times.copy(data=files.as_seconds(times.values))
         return self._flat(getattr(seconds, which)([dim for dim in seconds.dims if dim not in self.index]))
 
-    def _models(self) -> dict[str, xr.Dataset]:
+    def _models(self, least_sizes: Mapping[str, int] | None) -> dict[str, xr.Dataset]:
         if isinstance(self.data, xr.DataTree):
             models = {str(name): child.to_dataset() for name, child in self.data.children.items()}
         else:
@@ -215,6 +232,10 @@ class Forecasts:
             models = {name: whole.isel(model=i) for i, name in enumerate(names)}
         for name, dataset in models.items():
             slots = real_members(dataset)
+            if least_sizes is not None and "has_member" not in dataset.coords:
+                is_padded = len(models) > 1 and not isinstance(self.data, xr.DataTree)
+                size = max(slots.max(initial=0) + 1, least_sizes.get(name, 0)) if is_padded else None
+                slots = np.arange(dataset.sizes["member"])[:size]
             # A model that is absent throughout keeps one member, absent too.
             self.slots[name] = slots = slots if len(slots) else np.zeros(1, int)
             if len(slots) < dataset.sizes["member"]:

@@ -329,6 +329,8 @@ def _margin(space: Space, covered: np.ndarray) -> tuple[Floats, Integers, Intege
 
 def widest_and_finest(spaces: Sequence[Space]) -> int:
     """The finest of the spaces that cover the most of the others."""
+    if all(space.is_same(spaces[0]) for space in spaces[1:]):
+        return 0
     cover = np.array(
         [min([_cover(space, other) for other in spaces if other is not space] or [1]) for space in spaces]
     )

@@ -325,14 +325,8 @@ class ObservationRecord:
                 warn_of_distant(series.name, values[sample], [operator[:, used] @ each for each in members])
 
     def distance_holding(self, count: int) -> float:
-        """The typical distance from an observation within which there are ``count`` others."""
-        if self.most <= count:
-            return np.inf
-        points = self._fullest.points[self._fullest.is_usable]
-        if len(points) <= count:
-            return np.inf
-        distances = self.space.geometry.at(points).tree.query(points[:: len(points) // 50], k=[count])[0]
-        return max(float(np.median(distances)), 2 * self.space.geometry.spacing)
+        """As of the one time that has every series."""
+        return np.inf if self.most <= count else self._fullest.distance_holding(count, self.space.geometry)
 
     def like_those_at(self, forecast: int) -> ObservationVector:
         """Its own observations; or if those lie on Dask, those of one time that has every series."""

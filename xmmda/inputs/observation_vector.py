@@ -116,6 +116,13 @@ class ObservationVector:
             self._peers[layer] = values, space.geometry.at(points)
         return self._peers[layer]
 
+    def distance_holding(self, count: int, geometry: Geometry) -> float:
+        """The typical distance from an observation within which there are ``count`` others."""
+        if len(points := self.points[self.is_usable]) <= count:
+            return np.inf
+        distances = geometry.at(points).tree.query(points[:: len(points) // 50], k=[count])[0]
+        return max(float(np.median(distances)), 2 * geometry.spacing)
+
     @property
     def is_usable(self) -> Booleans:
         """Whether each lies in the state, and nothing but the forecast could set it aside."""

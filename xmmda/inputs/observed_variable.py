@@ -277,7 +277,7 @@ def _marks(dataset: xr.Dataset, name: Hashable, with_passive: bool, with_flags: 
         for each, status in ((passive, Status.passive), (flagged, Status.flagged))
         if each is not None
     ]
-    return reduce(np.maximum, marks) if marks else None  # type: ignore[arg-type]
+    return reduce(np.maximum, marks) if marks else None
 
 
 def _flattened(

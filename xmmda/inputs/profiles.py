@@ -88,7 +88,7 @@ class Profiles:
             )
         weights = across.data * ((level >= 0) & (level <= self.levels - 1))
         cover = np.bincount(row, weights, across.shape[0]) * 1.0
-        weights *= ratio(cover >= _LEAST_COVER, cover)[row]
+        weights *= ratio(1.0 * (cover >= _LEAST_COVER), cover)[row]
         level = np.where(weights > 0, level, 0)
         below = np.minimum(level.astype(int), self.levels - 2)
         share = level - below
@@ -102,7 +102,7 @@ class Profiles:
         """As a fractional index, by bisection. It is linear in the logarithm of pressure."""
 
         def at(level: Integers | int) -> Floats:
-            return positions[columns + self.stride * level]
+            return np.asarray(positions[columns + self.stride * level])
 
         low = np.zeros(len(wanted), int)
         high = np.full(len(wanted), self.levels - 1)

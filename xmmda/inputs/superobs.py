@@ -1,4 +1,4 @@
-"""Superobservations (Lorenc, 1981): the mean of a set's reports in a box, against the same mean of the model."""
+"""Superobservations (Lorenc, 1981): the mean of a set's reports in a box, and the same of the model."""
 
 from __future__ import annotations
 

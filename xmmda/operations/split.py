@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -46,19 +46,23 @@ def split(analysis: Ensembles, data: Ensembles, maps: Mapping[str, Operator] | N
     sources = result["source_model"].values.astype(str).tolist() if "source_model" in result.coords else []
     members = forecasts.space.pack(result, forecasts.index, ("member",))
 
-    models: dict[str, Any] = {}
     deal = partial(
         dealt, columns=[own_columns(sources, name) for name in forecasts.names], sizes=forecasts.sizes
     )
+    return laid_out(forecasts, [_in_bands(members, forecasts, m, deal) for m in range(len(forecasts.names))])
+
+
+def laid_out(forecasts: Forecasts, arrays: Sequence[Any]) -> Ensembles:
+    """Other values for each of the forecasts' ``arrays``, under their labels."""
+    models: dict[str, Any] = {}
     for m in forecasts.input_order:
         name, labels, dataset = forecasts.names[m], forecasts.model_labels[m], forecasts.datasets[m]
-        shares = _in_bands(members, forecasts, m, deal)
         own = {
             key: c.variable
             for key, c in dataset.coords.items()
             if c.dims == ("member",) and key != "has_member"
         }
-        models[name] = labels.label(shares, forecasts.index, coords=own, is_own=True)
+        models[name] = labels.label(arrays[m], forecasts.index, coords=own, is_own=True)
     if isinstance(forecasts.data, xr.DataTree):
         return xr.DataTree.from_dict({"/": forecasts.data.to_dataset(), **models})
     return _padded(models, forecasts)

@@ -17,6 +17,7 @@ from xmmda.enkf.learning.bias import BIAS
 from xmmda.enkf.learning.inflation import INFLATION
 from xmmda.enkf.learning.model_error import MODEL_ERROR
 from xmmda.exceptions import InputError
+from xmmda.operations.departures import departures, is_innovations
 from xmmda.state import dataset
 from xmmda.state.errors import EXPERIENCE, Quantity
 from xmmda.state.matching import decoded_leads
@@ -27,9 +28,11 @@ _LAYER = "error_layer"
 
 def summary(errors: object) -> pd.DataFrame:
     """A row for each variable, lead and model. See ``Accessor.summary``."""
+    if is_innovations(errors):
+        return departures(errors)
     if not dataset.is_errors(errors):
         raise InputError(
-            "summary() needs the errors that fit() returned, with their attributes; this is something else"
+            "summary() needs the errors that fit() returned, with their attributes, or a table of innovations"
         )
     data = dataset.checked(errors)
     if "lead" in data.coords:

@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_ENCODING, VERSION_ATTRIBUTE
+from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_ENCODING, STEP_ATTRIBUTE, VERSION_ATTRIBUTE
 from xmmda.disk.atomic import as_os_error, atomic_path, remove
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import InputError, XmmdaError, listed
@@ -116,6 +116,8 @@ def _prepare(data: xr.Dataset, *, zarr: bool) -> xr.Dataset:
             variable.encoding = {"chunks" if zarr else "chunksizes": _stored_chunks(variable)}
         if (
             ERRORS_ATTRIBUTE in data.attrs
+            # A step's state is noise in the main, and is read only once.
+            and STEP_ATTRIBUTE not in data.attrs
             and not zarr
             and variable.nbytes > _COMPRESSED_BYTES
             and not is_text(variable)

@@ -87,12 +87,13 @@ def _pairs(data: xr.Dataset) -> Iterator[tuple[Hashable, Hashable]]:
             yield name, other
 
 
-def turned_to_east_and_north(data: xr.Dataset) -> xr.Dataset:
-    """The data with each pair of winds along the grid, if both are at the same points, turned."""
+def turned_to_east_and_north(data: xr.Dataset, *, back: bool = False) -> xr.Dataset:
+    """Each pair of winds along the grid, if both are at the same points, turned; or turned ``back``."""
     for names in list(_pairs(data)):
         angle = grid_angle(data[names[0]])
         if angle is None:
             continue
+        angle = -angle if back else angle
         decide("winds", f"{names[0]} and {names[1]} are turned from the grid's axes to east and north")
         u, v = (data.variables[name] for name in names)
         cos, sin = (angle.copy(data=part(angle.values).astype(u.dtype)) for part in (np.cos, np.sin))

@@ -13,6 +13,8 @@ from xmmda.files.time.matching import find_times, rounding
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.options import Duration, duration_seconds
 
+SLACK_SECONDS = 1e-3
+
 
 class Match(NamedTuple):
     """One forecast's reports: the indices of their times, and how long after the forecast's those are."""
@@ -143,7 +145,7 @@ def increasing_times(given: ArrayLike, like: NDArray[Any]) -> NDArray[Any]:
 
 def _slack(valid: NDArray[Any], observed: NDArray[Any]) -> float:
     """What rounding may add to a difference of times."""
-    return rounding(valid, observed) if valid.dtype.kind in "fiu" else 1e-3
+    return rounding(valid, observed) if valid.dtype.kind in "fiu" else SLACK_SECONDS
 
 
 def _seconds_in(times: NDArray[Any], like: NDArray[Any]) -> Floats:

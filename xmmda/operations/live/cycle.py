@@ -181,6 +181,7 @@ class Cycle:
         members = self.models.advance(before.states, self.times[k - 1], self.times[k]) if k else before.states
         job = self.job
         stated = self.observations.at(k, levels=job.plan.space.levels.of(members[job.plan.order[0]]))
+        job.plan.limit_radius(stated)
         with filtering():
             forecast = step.forecast(members, before.errors, [moment])
         forecast = self._in_window(k, forecast, members)

@@ -25,7 +25,7 @@ class Runaway:
     def __init__(self, models: LiveModels, times: np.ndarray) -> None:
         self._models, self._times, self._initial = models, times, models.job.forecasts.load(0)
         self._scales = [
-            ratio(1.0, Ensemble.of(np.moveaxis(each, 1, 0).reshape(each.shape[1], -1)).variance)
+            ratio(1.0, np.ma.masked_invalid(each).var(axis=(0, 2), ddof=1, dtype=float).filled(0))
             for each in self._initial
         ]
 

@@ -1,0 +1,1 @@
+"""One cycle at a time, for models that run elsewhere."""
