@@ -11,6 +11,7 @@ from xmmda.calibration.climate import Climate
 from xmmda.calibration.covariance import Covariance, hybrid
 from xmmda.calibration.dependence import LeadCorrelation
 from xmmda.calibration.forecast import Calibration
+from xmmda.calibration.fresh_start import FreshStart
 from xmmda.calibration.layers import LayerCorrelation
 from xmmda.calibration.model import LOCATION
 from xmmda.calibration.patterns import LONGEST_BLOCK, Patterns
@@ -52,6 +53,7 @@ class Calibrated(Combination):
             Experience,
             LayerCorrelation,
             Units,
+            FreshStart,
         ),
     )
     extends_regions = models_bounds = True

@@ -8,15 +8,13 @@ amplitude are the location's to correct.
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from xmmda.calibration.fresh_start import TRIAL, forgetting
 from xmmda.enkf.combined import Combined
 from xmmda.enkf.learning.learner import Block, Learner, Sums, Times
-from xmmda.enkf.learning.model_error import MODEL_ERROR, MODEL_ERROR_COVARIANCE
-from xmmda.enkf.learning.radius import RADIUS
 from xmmda.enkf.learning.samples import Samples, effective_size
 from xmmda.exceptions import XmmdaWarning
 from xmmda.kernels.arrays import Booleans, Floats, ratio
@@ -24,8 +22,6 @@ from xmmda.state.errors import EXPERIENCE, Errors, Quantity, running_sum
 
 # Models in the right units are seldom off by an order of magnitude. The evidence must also reach these odds.
 _IMPLAUSIBLE, _ODDS = 10, 100
-# After so many times, starting again would cost more than it could gain.
-_TRIAL = 30
 GAIN = Quantity(
     "unit_factor",
     "factor that takes a model to the observations' units",
@@ -85,7 +81,7 @@ class Units(Learner[Combined]):
                 warnings.warn(message, XmmdaWarning, stacklevel=2)
         if (gains == current).all():
             return errors
-        return self._forgetting(errors, block.sums, gains != current) | {GAIN: gains}
+        return forgetting(errors, block, gains != current, but=_MOMENTS) | {GAIN: gains}
 
     def _gains(self, errors: Errors) -> Floats:
         return np.asarray(self.gain(errors) + np.zeros((self.setting.scales.own, len(self.setting.names))))
@@ -93,32 +89,7 @@ class Units(Learner[Combined]):
     def _is_on_trial(self, errors: Errors, just_added: int = 0) -> Booleans:
         """A rescaled model stays on trial, so that a false alarm does not last."""
         counts = 0 if errors[EXPERIENCE] is None else errors[EXPERIENCE][: self.setting.scales.own]
-        return np.asarray((counts - just_added < _TRIAL) | (self._gains(errors) != 1))
-
-    def _forgetting(self, errors: Errors, sums: dict[Quantity, Floats], changed: Booleans) -> Errors:
-        """All is learned again if the record is short; otherwise only what belongs to the newcomer."""
-        forgotten = set(sums) - {_MOMENTS}
-        if errors[EXPERIENCE].max() > _TRIAL:
-            where = changed[self.setting.scales.source]
-            sums |= {quantity: _cleared(quantity, sums[quantity], where) for quantity in forgotten}
-            return errors | {q: _cleared(q, values, where) for q, values in errors.values.items()}
-        for quantity in forgotten:
-            del sums[quantity]
-        kept = (
-            [RADIUS]
-            if isinstance(self.options.model_error, str)
-            else [RADIUS, MODEL_ERROR, MODEL_ERROR_COVARIANCE]
-        )
-        return replace(errors, values={}) | {quantity: errors[quantity] for quantity in kept}
-
-
-def _cleared(quantity: Quantity, values: Floats, where: Booleans) -> Floats:
-    """Without what is known of some (layer, model)."""
-    dims = ("place", "layer", *quantity.dims[1:]) if "state" in quantity.dims else quantity.dims
-    if not {"layer", "model"} <= set(dims):
-        return values
-    others = [axis for axis, dim in enumerate(dims) if dim not in ("layer", "model")]
-    return np.where(np.expand_dims(where, others), np.nan if quantity.has_gaps else 0, values)
+        return np.asarray((counts - just_added < TRIAL) | (self._gains(errors) != 1))
 
 
 def _best_factor(moments: Floats, is_trusted: Booleans) -> Floats:

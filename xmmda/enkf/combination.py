@@ -18,7 +18,6 @@ from xmmda.enkf.learning.cycles import Cycles
 from xmmda.enkf.learning.experience import Experience
 from xmmda.enkf.learning.inflation import Inflation, LocalInflation
 from xmmda.enkf.learning.learner import Learner
-from xmmda.enkf.learning.misses import MissSizes
 from xmmda.enkf.learning.model_error import (
     ModelErrorCorrelation,
     ModelErrorVariances,
@@ -27,6 +26,7 @@ from xmmda.enkf.learning.model_error import (
 )
 from xmmda.enkf.learning.model_error_matrix import ModelErrorMatrix
 from xmmda.enkf.learning.radius import AutomaticRadius
+from xmmda.enkf.learning.record import Record
 from xmmda.enkf.learning.static_covariance import StaticCovariance
 from xmmda.enkf.prior import Prior
 from xmmda.enkf.responses import credited, own_detail
@@ -49,7 +49,7 @@ from xmmda.state.setting import Setting
 # Members that carry a one-member model's covariance while the filter works.
 _STAND_INS = 20
 # What every filter learns first.
-COMMON_LEARNERS = MissSizes, Cycles, ModelErrorMatrix, StaticCovariance, ModelErrorVariances
+COMMON_LEARNERS = Record, Cycles, ModelErrorMatrix, StaticCovariance, ModelErrorVariances
 
 
 class Combination(ABC):

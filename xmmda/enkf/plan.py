@@ -15,7 +15,9 @@ from xmmda.enkf.learning.radius import RADIUS, AutomaticRadius
 from xmmda.enkf.learning.training import Training
 from xmmda.enkf.pooled import Pooled
 from xmmda.enkf.published import Published
+from xmmda.enkf.screen import Screen
 from xmmda.exceptions import LimitError, OptionError, listed
+from xmmda.files.time.calendars import calendar_of
 from xmmda.grids.localisation import Localisation, Radius
 from xmmda.inputs.bounds import with_bounds_by_variable
 from xmmda.inputs.columns import Column
@@ -25,9 +27,8 @@ from xmmda.inputs.maps import GridMap
 from xmmda.inputs.observation_record import ObservationRecord
 from xmmda.inputs.observation_vector import Sets
 from xmmda.inputs.ordered import Ordering
-from xmmda.kernels.arrays import Booleans
 from xmmda.options import Options, is_word
-from xmmda.state.errors import EXPERIENCE, Errors
+from xmmda.state.errors import Errors
 
 
 class Plan:
@@ -90,9 +91,10 @@ class Plan:
         self.bounds = combination.bounds
         is_as_given = kind is not default and is_word(options.ordered, "auto")
         self.ordering = Ordering.of(None if is_as_given else options.ordered, forecasts, self.bounds)
-        self._learns_bias = (
-            options.bias is not None and observations is not None and (cycling or not assimilating)
-        )
+        learns_bias = options.bias is not None and observations is not None and (cycling or not assimilating)
+        times = observations.times if observations and cycling else forecasts.valid
+        calendar = None if times is None else calendar_of(times)
+        self.screen = Screen(self.setting, self.bounds, calendar, learns_bias=learns_bias, cycling=cycling)
 
         models = combination.result_models
         starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])
@@ -123,21 +125,6 @@ class Plan:
 
     def needs_radius(self, errors: Errors) -> bool:
         return self.automatic_radius.is_wanted and bool(np.isnan(errors[RADIUS]))
-
-    def leniency(self, errors: Errors) -> Booleans | None:
-        """Where (layer, model) a value far from all others may be real; None if any may be.
-
-        Bounded variables are skewed, and a model whose bias is about to be learned may have any offset.
-        """
-        if self.options.gross_error is None:
-            return None
-        lenient = np.zeros((self.space.shape[1], len(self.names)), bool)
-        if self._learns_bias:
-            is_new = True if errors[EXPERIENCE] is None else errors[EXPERIENCE][: len(lenient)] == 0
-            lenient |= is_new & (np.array(self.sizes) == 1)
-        if self.bounds is not None:
-            lenient[np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1])] = True
-        return lenient
 
     def check_members(self, places: int, held: int) -> None:
         """Refuse too large a result, drawn at so many ``places`` at once with so many times ``held``."""

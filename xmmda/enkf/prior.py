@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xmmda.exceptions import XmmdaWarning
+from xmmda.enkf.faults import Fault
 from xmmda.inputs.maps import Native, StateMap
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Booleans, Floats, Integers, side_by_side
+from xmmda.kernels.arrays import Floats, Integers, side_by_side
 from xmmda.kernels.members import Ensemble
-from xmmda.kernels.outliers import FILL_SIZE, absurd_values, suspect
 from xmmda.kernels.threads import cached_property
 from xmmda.state.errors import Errors
 from xmmda.state.scales import Scales
@@ -28,6 +26,8 @@ class Prior:
     Their places are repeated for each of the ``moments``. ``counts``, ``bias`` and the raw moments are
     (model, time, place, layer); all but the first have a layer for each of the ``scales``.
     ``extra`` (time, place, column) has the user's predictors, with NaN where they are missing.
+    ``extremes`` (3, time, layer, model) are the lowest and the highest member, and whether a model is flat
+    anywhere. The ``faults`` were set aside.
     """
 
     moments: Sequence[Moment]
@@ -38,6 +38,8 @@ class Prior:
     ensembles: list[Ensemble]
     natives: list[Native | None]
     bias: Floats | float
+    extremes: Floats
+    faults: Sequence[Fault]
     extra: Floats | None = None
 
     @property
@@ -94,10 +96,10 @@ def by_model(values: Floats) -> Floats:
     return np.moveaxis(values, -1, 0).astype(float, "C")[:, None]
 
 
-def debiased(raw: Sequence[Ensemble], sizes: Sequence[int], bias: Floats | float) -> list[Ensemble]:
+def debiased(raw: Sequence[Ensemble], sizes: Sequence[int], bias: Floats) -> list[Ensemble]:
     """Each model without its bias, and with ``sizes`` members."""
     ensembles = []
-    for ensemble, size, own in zip(raw, sizes, _own(bias, raw), strict=True):
+    for ensemble, size, own in zip(raw, sizes, bias, strict=True):
         anomalies = ensemble.anomalies if ensemble.size == size else np.zeros((*ensemble.mean.shape, size))
         ensembles.append(Ensemble.with_moments(ensemble.mean - own, anomalies, ensemble.variance))
     return ensembles
@@ -124,44 +126,8 @@ def lifted(
     return moved, natives
 
 
-def _own(bias: Floats | float, ensembles: Sequence[Ensemble]) -> Floats:
-    """On the ensembles' own places and layers: (model, place, layer)."""
-    shape = len(ensembles), *ensembles[0].mean.shape
+def own_bias(bias: Floats | float, shape: tuple[int, ...]) -> Floats:
+    """On the state's own layers, in the ``shape`` (model, place, layer)."""
     return (
         bias[..., : shape[2]].reshape(shape) if isinstance(bias, np.ndarray) else np.broadcast_to(bias, shape)
     )
-
-
-def screened(
-    members: Sequence[Floats], names: Sequence[str], bias: Floats | float, lenient: Booleans | None
-) -> tuple[Sequence[Floats], list[Ensemble]]:
-    """The members and their ensembles, with absurd values that a model's bias does not explain made absent.
-
-    Where ``lenient`` (layer, model), a value must also look like a fill value. If that is None, only
-    infinite ones are absurd.
-    """
-    raw = [Ensemble.of(part) for part in members]
-    is_infinite = any(np.isinf(part).any() for part in members)
-    where = (
-        np.full(raw[0].mean.shape, is_infinite) if is_infinite or lenient is None else suspect(members, raw)
-    )
-    if not where.any():
-        return members, raw
-    sizes = [part.shape[-1] for part in members]
-    together, model = (
-        np.concatenate([part[where] for part in members], axis=-1),
-        np.repeat(range(len(sizes)), sizes),
-    )
-    bad = np.isinf(together)
-    if lenient is not None and (absurd := absurd_values(together)).any():
-        absurd &= absurd_values(together - _own(bias, raw)[:, where][model].T)
-        bad |= absurd & (~lenient[where.nonzero()[1]][:, model] | (np.abs(together) >= FILL_SIZE))
-    if not bad.any():
-        return members, raw
-    kept = [part.copy() for part in members]
-    for m, (name, part) in enumerate(zip(names, kept, strict=True)):
-        part[where] = np.where(bad, np.nan, together)[:, model == m]
-        for member in np.flatnonzero(bad[:, model == m].any(axis=0)):
-            message = f"member {member} of {name!r} has absurd values, which are treated as absent"
-            warnings.warn(message, XmmdaWarning, stacklevel=2)
-    return kept, [Ensemble.of(part) for part in kept]

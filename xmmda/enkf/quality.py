@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xmmda.enkf.buddies import Suspects, are_contradicted
+from xmmda.enkf.extremes import TYPICAL_MISS
+from xmmda.enkf.screen import Screen
 from xmmda.exceptions import XmmdaWarning
-from xmmda.grids.space import Space
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
-
-_BUDDIES, _FEWEST_BUDDIES = 12, 4
-_DEVIATION_PER_MAD = 1.4826
+from xmmda.kernels.outliers import excess, tolerance
+from xmmda.kernels.ranges import Range
+from xmmda.state.errors import Errors
 
 logger = logging.getLogger("xmmda")
 
@@ -33,38 +35,43 @@ def checked(
     observed: ObservationVector,
     equivalents: Ensemble,
     network: Sequence[ObservationVector],
-    space: Space,
-    threshold: float | None,
+    screen: Screen,
+    errors: Errors,
 ) -> Integers:
     """Each observation's status, once the forecast is known.
 
-    A gross error is far from the forecast and also from the nearest of its own time in ``network``. Good
-    observations agree with each other, so a wrong forecast cannot lock them out.
+    One that is far from the forecast is a gross error if it is absurd by the record of the observations, or
+    if those of its own time in ``network`` are against it too. Good observations agree with each other, so a
+    wrong forecast cannot lock them out.
     """
-    status = observed.status.copy()
+    status, threshold, space = observed.status.copy(), screen.threshold, screen.setting.space
     if (absent := np.isnan(equivalents.mean)).any():
         status[absent & (status == Status.used)] = Status.masked
     if threshold is None:
         return status
-    far = (observed.values - equivalents.mean) ** 2 > threshold**2 * (equivalents.variance + observed.noise)
-    suspects = np.flatnonzero(far & (status == Status.used) & (observed.element >= 0))
-    steps = observed.element[suspects] // (observed.operator.shape[1] // len(network))
-    groups = steps * space.shape[1] + observed.element[suspects] % space.shape[1]
-    for group in np.unique(groups).tolist():
+    variance = equivalents.variance + observed.noise
+    far = (observed.values - equivalents.mean) ** 2 > threshold**2 * variance
+    rows = np.flatnonzero(far & (status == Status.used) & (observed.element >= 0))
+    if not len(rows):
+        return status
+    values, mean, deviation = observed.values[rows], equivalents.mean[rows], np.sqrt(variance[rows])
+    is_bad = screen.absurd_reports(observed, rows, Range(mean - deviation, mean + deviation), errors)
+
+    bounds, layers = screen.bounds_of(observed, rows), observed.element[rows] % space.shape[1]
+    if errors[TYPICAL_MISS] is not None:
+        # A forecast of no rain has no spread to speak of, and says nothing of a shower's size.
+        deviation = np.fmax(deviation, errors[TYPICAL_MISS][layers] * bounds.is_finite)
+    is_suspect = ~is_bad & (excess(values, tolerance(mean, deviation, threshold, bounds)) > 0)
+    groups = observed.element[rows] // (observed.operator.shape[1] // len(network)) * space.shape[1] + layers
+    for group in np.unique(groups[is_suspect]).tolist():
         step, layer = divmod(group, space.shape[1])
-        values, places = network[step].peers(layer, space)
-        if len(values) > _FEWEST_BUDDIES:
-            these = suspects[groups == group]
-            buddies = values[places.tree.query(observed.points[these], k=min(_BUDDIES + 1, len(values)))[1]]
-            floor = np.sqrt(equivalents.variance[these] + observed.noise[these])
-            status[these[_stands_out(observed.values[these], buddies, floor, threshold)]] = Status.gross_error
+        these = np.flatnonzero(is_suspect & (groups == group))
+        suspects = Suspects(observed.points[rows[these]], values[these], mean[these], deviation[these])
+        own = Range(bounds.low[these], bounds.high[these])
+        peers, places = network[step].peers(layer, space)
+        is_bad[these] = are_contradicted(suspects, peers, places, threshold, own)
+    status[rows[is_bad]] = Status.gross_error
     return status
-
-
-def _stands_out(values: Floats, buddies: Floats, floor: Floats, threshold: float) -> np.ndarray:
-    typical = np.median(buddies, axis=1)
-    scatter = _DEVIATION_PER_MAD * np.median(np.abs(buddies - typical[:, None]), axis=1)
-    return np.asarray(np.abs(values - typical) > threshold * np.maximum(scatter, floor))
 
 
 def count(status: Integers) -> Integers:

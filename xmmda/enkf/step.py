@@ -16,13 +16,13 @@ from xmmda.enkf.distribution import Distribution
 from xmmda.enkf.hybrid import Hybrid
 from xmmda.enkf.interpolation import HybridSolver
 from xmmda.enkf.learning.learner import Sums
-from xmmda.enkf.learning.misses import credible
 from xmmda.enkf.learning.network import Extent, Network
+from xmmda.enkf.learning.record import credible
 from xmmda.enkf.learning.samples import Analysis, Innovations, Samples
-from xmmda.enkf.learning.training import TALLY, tally, total
+from xmmda.enkf.learning.training import FAULTS, TALLY, tally, total
 from xmmda.enkf.local import LocalSolver
 from xmmda.enkf.plan import Plan
-from xmmda.enkf.prior import Prior, debiased, lifted, screened
+from xmmda.enkf.prior import Prior, debiased, lifted, own_bias
 from xmmda.enkf.quality import checked
 from xmmda.enkf.solver import Absorbed, Analyser
 from xmmda.enkf.update import assimilated
@@ -91,9 +91,13 @@ class Step:
         moments: Sequence[Moment],
         call: Callable[..., Any] = operator.call,
         extra: Floats | None = None,
+        quiet: bool = False,
     ) -> Any:
-        """The ``Forecast`` of ``members`` (time, place, layer, member), or its task."""
-        prior = call(Step.prepare, self, list(members), errors, tuple(moments), extra)
+        """The ``Forecast`` of ``members`` (time, place, layer, member), or its task.
+
+        If ``quiet``, it is for the caller to report the prior's faults.
+        """
+        prior = call(Step.prepare, self, list(members), errors, tuple(moments), extra, quiet)
         absorbed = [call(Step.absorb, self, prior, starts) for starts in self.plan.combination.absorbing]
         return call(Step.combine, self, prior, absorbed)
 
@@ -103,8 +107,9 @@ class Step:
         errors: Errors,
         moments: Sequence[Moment],
         extra: Floats | None = None,
+        quiet: bool = False,
     ) -> Prior:
-        """Bring each model to the reference space, remove its bias, and add its error to its members."""
+        """Bring each model to the reference space, screen it, remove its bias, and add its error."""
         plan, combination = self.plan, self.plan.combination
         members = [part.reshape(len(moments), -1, *part.shape[-2:]) for part in members]
         maps = plan.maps if self.extent.is_whole else ()
@@ -113,9 +118,14 @@ class Step:
         gain, bias = plan.training.gain(errors), plan.training.bias(errors, moments)
         if isinstance(gain, np.ndarray):
             members = [part * gain[:, m, None] for m, part in enumerate(members)]
-        members, raw = screened(members, plan.names, bias, plan.leniency(errors))
-        ensembles = debiased(raw, combination.working_sizes, bias)
-        prior = Prior(moments, errors, plan.setting.scales, members, raw, ensembles, natives, bias, extra)
+        own = own_bias(bias, (len(members), *members[0].shape[:2]))
+        members, raw, extremes, faults = plan.screen.models(members, errors, own, moments, self.extent)
+        if not quiet:
+            plan.screen.report(faults)
+        ensembles, scales = debiased(raw, combination.working_sizes, own), plan.setting.scales
+        prior = Prior(
+            moments, errors, scales, members, raw, ensembles, natives, bias, extremes, faults, extra
+        )
         return combination.with_model_error(prior, self.geometry)
 
     def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
@@ -130,16 +140,21 @@ class Step:
         return Forecast(prior, combined, inflation)
 
     def screen(
-        self, observed: ObservationVector, equivalents: Ensemble, network: Sequence[ObservationVector]
+        self,
+        observed: ObservationVector,
+        equivalents: Ensemble,
+        network: Sequence[ObservationVector],
+        errors: Errors | None = None,
     ) -> Integers:
-        """Each observation's status."""
-        return checked(observed, equivalents, network, self.plan.space, self.plan.options.gross_error)
+        """Each observation's status. The ``errors`` supply the record that it is also judged by."""
+        return checked(observed, equivalents, network, self.plan.screen, errors or Errors())
 
     def analyse(self, forecast: Forecast, observed: ObservationVector) -> tuple[Ensemble, Integers]:
         """The analysis of a whole state, and each observation's status."""
         errors, equivalents = forecast.prior.errors, forecast.equivalents(observed)
         solver = self.analyser(errors, self.plan.combination.hybrid(errors), observed)
-        status, static = self.screen(observed, equivalents, [observed]), forecast.combined.static_covariance
+        status = self.screen(observed, equivalents, [observed], errors)
+        static = forecast.combined.static_covariance
         if static is not None:
             scale = np.sqrt(np.broadcast_to(forecast.inflation, self.plan.space.shape)).ravel()
             static = static * np.outer(scale, scale)
@@ -193,8 +208,8 @@ class Step:
             if combined.outline.ensemble is not own:
                 beside = [each.ensemble if each else None for each in forecast.beside]
                 inflated = observed.apply(combined.outline.ensemble, beside)
-            status = self.screen(observed, inflated, network.times)
-        counts = {TALLY: tally(status, step, len(network.times))}
+            status = self.screen(observed, inflated, network.times, errors)
+        counts = {TALLY: tally(status, step, len(network.times)), FAULTS: list(forecast.prior.faults)}
         observed, equivalents = observed.where(status == Status.used), equivalents.at(status == Status.used)
 
         matrix = observed.linear(own)
@@ -203,7 +218,7 @@ class Step:
         if observed.function is not None:
             targets = matrix @ np.nan_to_num(own.mean.ravel()) + misses
         innovations = Innovations(observed, matrix, targets, misses, equivalents.variance, analysis)
-        innovations = credible(innovations, errors, combined, plan.options.gross_error)
+        innovations = credible(innovations, errors, combined, plan.screen)
         closes = plan.training.left_in_block(errors.shown) == len(network.times)
         samples = Samples.of(innovations, plan.setting, self.extent, cover, closes=closes)
         if not self.extent.is_whole:

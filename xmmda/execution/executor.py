@@ -14,12 +14,15 @@ import numpy as np
 from xmmda.enkf import quality
 from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.network import Network
-from xmmda.enkf.learning.training import TALLY, Training, total
+from xmmda.enkf.learning.training import FAULTS, TALLY, Training, total
+from xmmda.enkf.plan import Plan
 from xmmda.enkf.quality import Comparison
 from xmmda.enkf.step import Forecast, Step
 from xmmda.execution.graph import Graph, computed
 from xmmda.execution.job import Job
+from xmmda.execution.tile_tasks import Issued
 from xmmda.execution.tiles import SHARED_TILES
+from xmmda.grids.axes import Labelled
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_record import ObservationRecord
 from xmmda.inputs.observation_vector import ObservationVector
@@ -54,6 +57,9 @@ class Executor:
         self._steps = [job.step]
         # Such a case knows all the cases before it, so the forecast that is learned from can be issued.
         self.is_issued_at_once = np.zeros(len(self.moments), bool)
+        # Those of the forecasts that are issued, or if none are, of those that are learned from.
+        self.faults: list[Any] = []
+        self.is_issuing = True
         self._learned: dict[bytes, list[Any]] = {}
         self._arrays = [
             array.rechunk({-3: tuple(np.diff(own).tolist()), -2: -1, -1: -1}, method="tasks")
@@ -79,19 +85,24 @@ class Executor:
             for lead in np.unique(forecasts.lead_index[cases]).tolist():
                 yield cases[forecasts.lead_index[cases] == lead], self.errors[lead]
 
-    def forecast(self, cases: Integers, errors: Any, moments: Sequence[Moment] = ()) -> list[Any]:
-        """Each tile's ``Forecast``."""
+    def forecast(
+        self, cases: Integers, errors: Any, moments: Sequence[Moment] = (), *, quiet: bool = True
+    ) -> list[Any]:
+        """Each tile's ``Forecast``. Unless ``quiet``, each warns of its own faults."""
         members = [self._band(cases, m, 0) for m in range(len(self._arrays))]
         self.share(errors if isinstance(errors, Errors) else None)
         moments = moments or self.moments_of(cases)
-        return [self.job.step.forecast(members, errors, moments, self.call, self._extra(cases, 0))]
+        return [self.job.step.forecast(members, errors, moments, self.call, self._extra(cases, 0), quiet)]
 
-    def in_window(self, cases: Integers, errors: Any, *, outlines: bool = False) -> list[Any]:
+    def in_window(
+        self, cases: Integers, errors: Any, *, outlines: bool = False, quiet: bool = True
+    ) -> list[Any]:
         """The same, with the forecasts beside them that their reports need.
 
         Those are combined with their errors and random numbers, so they differ by the models' change alone.
         """
-        own, beside = self.forecast(cases, errors), self.job.observed.schedule.beside[cases].T
+        own = self.forecast(cases, errors, quiet=quiet)
+        beside = self.job.observed.schedule.beside[cases].T
         if (beside < 0).all():
             return own
         others = [
@@ -103,25 +114,25 @@ class Executor:
         return [self.call(_between, outlines, *forecasts) for forecasts in zip(own, *others, strict=True)]
 
     def members(self, cases: Integers, errors: Any) -> Part:
-        return Part(cases, self._on_tiles(_members, self.forecast(cases, errors)))
+        return Part(cases, list(map(self.noted, self._on_tiles(_members, self.forecast(cases, errors)))))
 
     def members_as_learned(self, cases: Integers, errors: Any) -> Part:
         """The same, where ``errors`` differ only in their recent misses from those that learned the cases."""
         if (forecasts := self._learned.pop(cases.tobytes(), None)) is None:
             return self.members(cases, errors)
         tiles = zip(self._steps, forecasts, self._cut(errors), strict=True)
-        return Part(cases, [self.call(_members, *tile) for tile in tiles])
+        return Part(cases, [self.noted(self.call(_members, *tile)) for tile in tiles])
 
     def shares(self, cases: Integers, errors: Errors, by_scale: bool) -> Part:
         """Along the last axis are the models, and with ``by_scale`` the models again for the detail."""
-        return Part(cases, self._on_tiles(_shares, self.forecast(cases, errors), by_scale))
+        return Part(cases, self._on_tiles(_shares, self.forecast(cases, errors, quiet=False), by_scale))
 
     def analyses(self, case: Integers, errors: Errors) -> list[Any]:
-        """Each tile's members, paired with a tally of observations."""
+        """Each tile's members, its faults, and a tally of observations."""
         return self._on_tiles(_analyse, self.in_window(case, errors), self.observed(case[0]))
 
     def comparison(self, case: Integers, errors: Errors) -> Any:
-        return self._on_tiles(_compare, self.in_window(case, errors), self.observed(case[0]))[0]
+        return self._on_tiles(_compare, self.in_window(case, errors, quiet=False), self.observed(case[0]))[0]
 
     def learn(self, cases: Integers, errors: Any, others: Sequence[Any] = ()) -> tuple[Any, Any]:
         """The errors after some times of one block, and each time's tally. ``others`` are further sums."""
@@ -134,8 +145,26 @@ class Executor:
             self._learned[cases.tobytes()] = forecasts
         tiles = zip(self._steps, self._cut(errors), forecasts, strict=True)
         sums = self.call(total, [*(self.call(Step.sums, *tile, network) for tile in tiles), *others])
+        if not self.is_issuing:
+            self.faults.append(self.call(operator.getitem, sums, FAULTS))
         learned = self.call(Training.learn, self.job.plan.training, errors, sums, self.moments_of(cases))
         return learned, self.call(_tally, sums, learned)
+
+    def noted(self, issued: Any) -> Any:
+        """The members, of a tile's members and faults. A lazy result warns of those as it is computed."""
+        if self.job.forecasts.is_lazy and self.graph:
+            return self.call(_warned, self.job.plan, issued)
+        self.faults.append(self.call(operator.getitem, issued, 1))
+        return self.call(operator.getitem, issued, 0)
+
+    def report_faults(self) -> dict[str, str]:
+        """Warn of them, once they are computed, and return the attribute that names them."""
+        return self.job.plan.screen.report([fault for part in self.faults for fault in part])
+
+    def ensemble(self, parts: list[Part], **attrs: str) -> Labelled:
+        """The labelled members of all ``parts``. It empties them."""
+        members = self.gather(parts, len(self.job.plan.sources), self.job.plan.dtype)
+        return self.job.ensemble(members, self.errors, **attrs, **self.report_faults())
 
     def moments_of(self, cases: Integers) -> tuple[Moment, ...]:
         return tuple(self.moments[i] for i in cases)
@@ -179,7 +208,10 @@ class Executor:
                 blocks.append(own[0] if is_whole else self.call(_joined, own, which, positions, places))
         index = da.core.normalize_chunks((self.at_once, 1)[: len(forecasts.shape)], forecasts.shape)
         lazy = self.graph.array(blocks, (*index, tuple(rows), (space.shape[1],), (last,)), dtype)
-        return lazy if forecasts.is_lazy else computed(lazy)
+        if forecasts.is_lazy:
+            return lazy
+        array, self.faults = computed(lazy, self.faults)
+        return array
 
     def _chunks(self) -> Iterator[Integers]:
         cases = np.arange(len(self.job.forecasts)).reshape(*self.job.forecasts.shape[:1] or [1], -1)
@@ -259,16 +291,23 @@ def _shares(step: Step, forecast: Forecast, by_scale: bool) -> Floats:
     return shares[step.extent.core_in_places]
 
 
-def _members(step: Step, forecast: Forecast, errors: Errors | None = None) -> Floats:
+def _members(step: Step, forecast: Forecast, errors: Errors | None = None) -> Issued:
     distribution = forecast.combined.given(errors) if errors else forecast.combined.distribution
-    return step.issued(distribution if step.extent.is_whole else distribution.at(step.extent.core_in_places))
+    own = distribution if step.extent.is_whole else distribution.at(step.extent.core_in_places)
+    return Issued(step.issued(own), forecast.prior.faults)
 
 
-def _analyse(step: Step, forecast: Forecast, observed: ObservationVector) -> tuple[Floats, Integers]:
+def _warned(plan: Plan, issued: Issued) -> Floats:
+    plan.screen.report(issued.faults)
+    return issued.members
+
+
+def _analyse(step: Step, forecast: Forecast, observed: ObservationVector) -> Issued:
     analysis, status = step.analyse(forecast, observed)
-    return step.result(analysis, forecast.prior.moment), quality.count(status)
+    return Issued(step.result(analysis, forecast.prior.moment), forecast.prior.faults, quality.count(status))
 
 
 def _compare(step: Step, forecast: Forecast, observed: ObservationVector) -> Comparison:
     equivalents = forecast.equivalents(observed)
-    return Comparison(step.screen(observed, equivalents, [observed]), equivalents.mean, equivalents.variance)
+    status = step.screen(observed, equivalents, [observed], forecast.prior.errors)
+    return Comparison(status, equivalents.mean, equivalents.variance)

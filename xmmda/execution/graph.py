@@ -145,10 +145,16 @@ class Graph:
         return self._copies[key]
 
 
-def computed(array: da.Array) -> Floats:
-    """Threads put each block in its place as it comes, so that the result is not held twice."""
+def computed(array: da.Array, others: Sequence[TaskRef]) -> tuple[Floats, list[Any]]:
+    """Its values, and those of some ``others`` of its graph's tasks.
+
+    Threads put each block in its place as it comes, so that the result is not held twice.
+    """
     if get_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
-        return np.asarray(array)
+        values, *found = dask.compute(
+            array, *(Delayed(each.key, array.dask, layer=array.name) for each in others)
+        )
+        return np.asarray(values), found
     values = np.empty(array.shape, array.dtype)
     slices = da.core.slices_from_chunks(array.chunks)
     name, keys = f"put-{uuid.uuid4().hex}", dask.core.flatten(array.__dask_keys__())
@@ -156,5 +162,6 @@ def computed(array: da.Array) -> Floats:
         (name, i): Task((name, i), partial(values.__setitem__, where), TaskRef(key))
         for i, (where, key) in enumerate(zip(slices, keys, strict=True))
     }
-    (get_scheduler() or dask.threaded.get)({**array.dask, **tasks}, list(tasks))
-    return values
+    wanted = [*(each.key for each in others), *tasks]
+    found = (get_scheduler() or dask.threaded.get)({**array.dask, **tasks}, wanted)
+    return values, list(found[: len(others)])

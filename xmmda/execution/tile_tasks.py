@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xmmda.enkf import quality
+from xmmda.enkf.faults import Fault
 from xmmda.enkf.hybrid import Hybrid
 from xmmda.enkf.learning.network import Extent
 from xmmda.enkf.plan import Plan
@@ -27,12 +29,21 @@ from xmmda.kernels.members import Ensemble
 from xmmda.state.errors import Errors, Quantity
 
 
+class Issued(NamedTuple):
+    """A tile's result, what was set aside of its models, and the tally of any observations in it."""
+
+    members: Floats
+    faults: Sequence[Fault]
+    tally: Integers | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The members on a tile's core, and those ``beside`` them in time."""
+    """The members on a tile's core, those ``beside`` them in time, and its ``faults``."""
 
     ensemble: Ensemble
     beside: Sequence[Ensemble | None]
+    faults: Sequence[Fault]
 
     def __sizeof__(self) -> int:
         return sum(each.anomalies.nbytes for each in (self.ensemble, *self.beside) if each)
@@ -60,13 +71,14 @@ def combine_tile(
     predictors: Sequence[Floats | None],
     errors: Errors,
     moments: Sequence[Moment],
+    quiet: bool,
 ) -> Forecast:
     """The inputs are by band of ``tile.rows``. A new step lets go of the neighbours that it finds."""
     members = [joined(model, tile.rows, 1) for model in zip(*bands, strict=True)]
     given = [band for band in predictors if band is not None]
     extra = joined(given, tile.rows, 1) if given else None
     forecast: Forecast = (step if tile.geometry else Step(step.plan, step.extent)).forecast(
-        members, errors, moments, extra=extra
+        members, errors, moments, extra=extra, quiet=quiet
     )
     return forecast
 
@@ -74,7 +86,7 @@ def combine_tile(
 def piece(step: Step, forecast: Forecast) -> Piece:
     core = step.extent.core_in_places
     beside = [each.at(core).ensemble if each else None for each in forecast.beside]
-    return Piece(forecast.combined.distribution.at(core).ensemble, beside)
+    return Piece(forecast.combined.distribution.at(core).ensemble, beside, forecast.prior.faults)
 
 
 def partial_equivalents(
@@ -97,8 +109,7 @@ def analyse_tile(
     errors: Errors,
     hybrid: Hybrid | None,
     moment: Moment,
-) -> tuple[Floats, Integers]:
-    """The tile's members, and the tally of the observations that lie in it."""
+) -> Issued:
     step = Step(plan, Extent(tile.extent.places[tile.extent.core_in_places], tile.core, tile.extent.size))
     stretch = plan.localisation(plan.radius(errors)).stretch
     own, rows = (network.rows_in(cores, plan.space.shape[1]) for cores in ([tile.core], near))
@@ -106,20 +117,21 @@ def analyse_tile(
     is_near = tile.gap_to(points, points, plan.space.geometry, stretch) <= reach
     rows = np.union1d(rows[is_near & (network.element[rows] >= 0)], own[network.element[own] >= 0])
     observed, equivalents = network.take(rows), equivalents_in(partials, rows)
-    status = step.screen(observed, equivalents, [network])
+    status = step.screen(observed, equivalents, [network], errors)
     solver = step.analyser(errors, hybrid, network)
     analysis = assimilated(plan, solver, piece.ensemble, observed, equivalents, status)
     outside = network.status[own[network.element[own] < 0]]
-    return step.result(analysis, moment), quality.count(np.append(status[np.isin(rows, own)], outside))
+    tally = quality.count(np.append(status[np.isin(rows, own)], outside))
+    return Issued(step.result(analysis, moment), piece.faults, tally)
 
 
 def compare_tile(
-    step: Step, network: ObservationVector, partials: Sequence[PartialEquivalents]
+    step: Step, network: ObservationVector, partials: Sequence[PartialEquivalents], errors: Errors
 ) -> tuple[Integers, Comparison]:
     """The observations that lie in the tile, and how they compare with the forecast."""
     rows = network.rows_in([step.extent.core], step.plan.space.shape[1])
     equivalents = equivalents_in(partials, rows)
-    status = step.screen(network.take(rows), equivalents, [network])
+    status = step.screen(network.take(rows), equivalents, [network], errors)
     return rows, Comparison(status, equivalents.mean, equivalents.variance)
 
 

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xmmda.enkf.extremes import MODEL_EXTREMES, OBSERVED_EXTREMES, TYPICAL_MISS
 from xmmda.enkf.hybrid import Hybrid
 from xmmda.enkf.interpolation import HybridSolver
 from xmmda.enkf.learning.radius import RADIUS
@@ -84,6 +85,15 @@ def _neighbours(plan: Plan, errors: Sequence[Errors], learning: bool) -> int:
     return plan.combination.halo(errors, learning=learning) if len(plan.names) > 1 else 0
 
 
+def _for_observations(errors: Errors) -> Errors:
+    """The little that the screen and the solvers need."""
+    return Errors() | {
+        q: errors[q]
+        for q in (RADIUS, MODEL_EXTREMES, OBSERVED_EXTREMES, TYPICAL_MISS)
+        if errors[q] is not None
+    }
+
+
 def _computed(errors: Errors) -> Errors:
     values, sums = (
         dict(zip(each, dask.compute(*each.values()), strict=True)) for each in (errors.values, errors.sums)
@@ -117,7 +127,9 @@ class TiledExecutor(Executor):
             for kind in "node", "region":
                 plan.setting.nodes(kind)
 
-    def forecast(self, cases: Integers, errors: Any, moments: Sequence[Moment] = ()) -> list[Any]:
+    def forecast(
+        self, cases: Integers, errors: Any, moments: Sequence[Moment] = (), *, quiet: bool = True
+    ) -> list[Any]:
         bands = self._reference_bands(cases)
         moments = moments or self.moments_of(cases)
         extra = [self._extra(cases, j) for j in range(len(bands))]
@@ -125,6 +137,7 @@ class TiledExecutor(Executor):
             self.call(
                 tile_tasks.combine_tile,
                 *(step, tile, [bands[j] for j in tile.rows], [extra[j] for j in tile.rows], own, moments),
+                quiet,
             )
             for step, tile, own in zip(self._steps, self._tiles, self._cut(errors), strict=True)
         ]
@@ -142,7 +155,7 @@ class TiledExecutor(Executor):
             reach = HybridSolver.of(plan, hybrid, network).boxes.reach(network)
         reach += self._footprint
         nearby = self._within(reach + self._footprint, localisation.stretch)
-        settings = reach, Errors({RADIUS: errors[RADIUS]}), hybrid, self.moments[case[0]]
+        settings = reach, _for_observations(errors), hybrid, self.moments[case[0]]
         return [
             self.call(
                 tile_tasks.analyse_tile,
@@ -153,16 +166,24 @@ class TiledExecutor(Executor):
 
     def comparison(self, case: Integers, errors: Errors) -> Any:
         observed = self.observed(case[0])
-        partials = self._pieces(case, errors, observed)[1]
+        partials = self._pieces(case, errors, observed, quiet=False)[1]
         compared = [
-            self.call(tile_tasks.compare_tile, step, observed, [partials[j] for j in near])
+            self.call(
+                tile_tasks.compare_tile,
+                step,
+                observed,
+                [partials[j] for j in near],
+                _for_observations(errors),
+            )
             for step, near in zip(self._steps, self._touching, strict=True)
         ]
         return self.call(tile_tasks.joined_comparisons, compared)
 
-    def _pieces(self, case: Integers, errors: Errors, observed: Any) -> tuple[list[Any], list[Any]]:
+    def _pieces(
+        self, case: Integers, errors: Errors, observed: Any, *, quiet: bool = True
+    ) -> tuple[list[Any], list[Any]]:
         """Each tile's members, and its part in H of the observations that may touch it."""
-        pieces = self._on_tiles(tile_tasks.piece, self.in_window(case, errors))
+        pieces = self._on_tiles(tile_tasks.piece, self.in_window(case, errors, quiet=quiet))
         return pieces, [
             self.call(tile_tasks.partial_equivalents, observed, piece, self._cores(near), tile.core.start)
             for tile, piece, near in zip(self._tiles, pieces, self._touching, strict=True)

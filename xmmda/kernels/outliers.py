@@ -1,19 +1,145 @@
-"""Members' values that no spread could explain, such as fill values."""
+"""Values that cannot be weather: those that neither their source's own record nor any witness bears out.
+
+Weather has long tails, so an unusual value must be far beyond both. The usual faults, such as a fill value,
+give values that weather would hit only by chance, and so need less evidence (Gandin, 1988).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from xmmda.kernels.arrays import Booleans, Floats
 from xmmda.kernels.members import Ensemble
+from xmmda.kernels.ranges import Range
 
-# The smallest of the usual fill values is 999.
+_NINES = [999.9, 999.99, 9999.9, 9999.99, 9.99e8, 9.999e20, 9e33, *(10.0 ** np.arange(3, 9) - 1)]
+_LARGEST = [32767, 32768, 65535, 2**31, 9.969209968386869e36, 3.4028235e38, *10.0 ** np.arange(6, 39)]
+_FILLS = np.sort([-99, -99.9, -99.99, *np.outer([-1, 1], _NINES + _LARGEST).ravel()])
+# A shower or a flood may be any multiple of all before it, so a fault must also be as large as a fill value.
 FILL_SIZE = 900.0
+# No temperature of air, soil or water lies between these, in kelvin or in degrees Celsius.
+NO_TEMPERATURE = 100.0, 150.0
 _FEWEST, _FEW, _SET = 7, 11, 4
-# How many times the others' range a value must lie beyond them; further if they can bunch by chance.
+# How many times the other members' range a value must lie beyond them; further if they can bunch by chance.
 _FAR, _FAR_OF_FEW = 30, 1000
+
+
+class Norm(NamedTuple):
+    """What the values of some sources are judged by. All is NaN or false for a source with no record.
+
+    ``width`` is the widest of the sources' records, and a value may lie ``margin`` times that beyond its own.
+    """
+
+    record: Range
+    width: Floats
+    margin: Floats
+    bounds: Range
+    may_be_temperature: Booleans
+
+    @property
+    def usual(self) -> Range:
+        """The record, and a little beyond. No value within it is a fault."""
+        slack = self.width * np.minimum(self.margin / 8, 1 / 4)
+        return Range(self.record.low - slack, self.record.high + slack)
+
+    @property
+    def is_skewed(self) -> Booleans:
+        """With bounds, or piled up at zero as if it had one."""
+        low = self.record.low
+        is_piled = (low >= -self.width / 1000) & (low <= self.width / 10)
+        return np.asarray(is_piled | self.bounds.is_finite)
+
+
+def margin(samples: Floats, threshold: float) -> Floats:
+    """In widths of a record of so many samples. Two widths are about ten deviations, and few span less."""
+    return np.asarray(0.4 * threshold * (1 + 20 / samples))
+
+
+def excess(values: Floats, within: Range) -> Floats:
+    return np.asarray(np.maximum(within.low - values, values - within.high))
+
+
+def tolerance(centre: Floats, deviation: Floats, threshold: Floats | float, bounds: Range) -> Range:
+    """So many deviations to either side.
+
+    Away from a bound they are counted on the cube root, which makes a gamma variable nearly normal (Wilson
+    and Hilferty, 1931).
+    """
+
+    def reach(room: Floats) -> Floats:
+        if np.isinf(room).all():
+            return np.asarray(threshold * deviation)
+        start = np.where(np.isinf(room), 0, np.maximum(room, 0))
+        end = (np.cbrt(start) + threshold * (np.cbrt(start + deviation) - np.cbrt(start))) ** 3
+        return np.where(np.isinf(room), threshold * deviation, end - start)
+
+    return Range(centre - reach(bounds.high - centre), centre + reach(centre - bounds.low))
+
+
+def is_fill(values: Floats, bounds: Range) -> Booleans:
+    """Whether each is one of the usual marks for a missing value, to single precision, and not a bound."""
+    nearest = _FILLS[np.searchsorted((_FILLS[1:] + _FILLS[:-1]) / 2, values)]
+    return np.asarray(
+        (np.abs(values / nearest - 1) < 2e-7) & (values != bounds.low) & (values != bounds.high)
+    )
+
+
+def is_stray_fill(values: Floats, usual: Range, bounds: Range) -> Booleans:
+    return is_fill(values, bounds) & (excess(values, usual) > _edge(values, usual) / 2)
+
+
+def is_in_other_degrees(values: Floats, norm: Norm) -> Booleans:
+    """Whether each is Celsius among kelvin, or the other way round."""
+    (low, high), (celsius, kelvin) = norm.record, NO_TEMPERATURE
+    is_cold = (low > kelvin) & (high < 273.15 + celsius) & (np.abs(values) < celsius)
+    is_hot = (low > -celsius) & (high < celsius) & (values > kelvin) & (values < 273.15 + celsius)
+    is_far = excess(values, norm.record) > np.maximum(norm.margin / 2 * norm.width, celsius)
+    return np.asarray(norm.may_be_temperature & is_far & (is_cold | (is_hot & ~norm.is_skewed)))
+
+
+def is_marked(values: Floats, norm: Norm) -> Booleans:
+    """Whether each is beyond the record, and is what a usual fault would give. No witness can save it."""
+    is_impossible = (excess(values, norm.record | norm.bounds) > norm.margin / 8 * norm.width) & (
+        norm.width > 0
+    )
+    return is_impossible | is_stray_fill(values, norm.usual, norm.bounds) | is_in_other_degrees(values, norm)
+
+
+def is_unheard_of(values: Floats, norm: Norm, witnesses: Range) -> Booleans:
+    """Whether each is far beyond both the record and the ``witnesses``, which are NaN if there are none."""
+    known, is_skewed = norm.record | witnesses, norm.is_skewed
+    width, beyond = np.maximum(norm.width, known.high - known.low), excess(values, known)
+    bounds = Range(np.where(is_skewed, np.fmax(norm.bounds.low, known.low), -np.inf), norm.bounds.high)
+    limits = Range(
+        tolerance(known.high, width, 1 + norm.margin, bounds).low,
+        tolerance(known.low, width, 1 + norm.margin, bounds).high,
+    )
+    size, is_large = np.abs(values), np.abs(values) >= FILL_SIZE
+    is_far = (excess(values, limits) > 0) & (beyond > _edge(values, known) / 4) & (is_large | ~is_skewed)
+    # A source that is alone may be the first to see a change, so only its order of magnitude can condemn it.
+    has_grown = is_large & (
+        size > np.where(is_skewed, _FAR_OF_FEW, _FAR) * np.maximum(-known.low, known.high)
+    )
+    has_shrunk = ~is_skewed & (_FAR * size < np.maximum(known.low, -known.high))
+    is_blank = (values == 0) & ~is_skewed & (beyond > norm.margin / 2 * width)
+    return np.asarray(
+        (width > 0) & (is_blank | (is_far & (np.isfinite(witnesses.low) | has_grown | has_shrunk)))
+    )
+
+
+def among_others(ranges: Range, centres: Floats) -> Range:
+    """For each source (source, ...), the range of the others, moved from their ``centres`` to its own."""
+    is_own = np.eye(len(centres), dtype=bool).reshape(len(centres), -1, *[1] * (ranges.low.ndim - 1))
+    low, high = (np.where(is_own, np.nan, end - centres) for end in ranges)
+    return Range(np.fmin.reduce(low, axis=1) + centres, np.fmax.reduce(high, axis=1) + centres)
+
+
+def _edge(values: Floats, within: Range) -> Floats:
+    """The size of the nearer end."""
+    return np.abs(np.where(values > within.high, within.high, within.low))
 
 
 def suspect(members: Sequence[Floats], ensembles: Sequence[Ensemble]) -> Booleans:

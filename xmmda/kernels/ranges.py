@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xmmda.kernels.arrays import Floats
+from xmmda.kernels.arrays import Booleans, Floats
 from xmmda.kernels.bounds import within_bounds
 
 
@@ -26,6 +26,11 @@ class Range(NamedTuple):
 
     def __or__(self, other: Range) -> Range:
         return Range(np.fmin(self.low, other.low), np.fmax(self.high, other.high))
+
+    @property
+    def is_finite(self) -> Booleans:
+        """Whether either end is."""
+        return np.asarray(np.isfinite(self.low) | np.isfinite(self.high))
 
     def through(self, matrix: sparse.csr_array) -> Range:
         """For each row of a map, the range of all that it reads."""

@@ -22,12 +22,11 @@ def assimilate(job: Job, stored: xr.Dataset | None) -> Labelled:
     call = executor.call
     for case, errors in executor:
         analysed = executor.analyses(case, errors)
-        blocks, tallies = ([call(getitem, each, k) for each in analysed] for k in (0, 1))
+        blocks = [executor.noted(each) for each in analysed]
+        tallies = [call(getitem, each, 2) for each in analysed]
         if executor.graph:
             blocks[-1] = call(quality.reported, blocks[-1], tallies, True)
         parts.append(Part(case, blocks))
         counts += tallies
     tally = {} if executor.graph else {"mmda_observations": quality.report(counts, assimilating=True)}
-    return job.ensemble(
-        executor.gather(parts, len(job.plan.sources), job.plan.dtype), executor.errors, **tally
-    )
+    return executor.ensemble(parts, **tally)

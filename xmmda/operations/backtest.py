@@ -78,12 +78,11 @@ def _issued(
 
 def hindcast(executor: Executor, parts: list[Part], tallies: list[Any]) -> Labelled:
     """Label the forecasts' members. The observations are counted when the last are computed."""
-    job = executor.job
     if executor.graph:
         executor.graph.after = None
     if tallies:
         parts[-1].blocks[-1] = executor.call(quality.reported, parts[-1].blocks[-1], tallies, False)
-    return job.ensemble(executor.gather(parts, len(job.plan.sources), job.plan.dtype), executor.errors)
+    return executor.ensemble(parts)
 
 
 def _in_runs(cases: Integers, longest: int) -> list[Integers]:

@@ -14,4 +14,4 @@ from xmmda.kernels.threads import single_threaded_blas
 def combine(job: Job, stored: xr.Dataset | None) -> Labelled:
     executor = executor_for(job, stored, in_blocks=True)
     parts = [executor.members(cases, errors) for cases, errors in executor]
-    return job.ensemble(executor.gather(parts, len(job.plan.sources), job.plan.dtype), executor.errors)
+    return executor.ensemble(parts)

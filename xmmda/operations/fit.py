@@ -32,13 +32,14 @@ def fit(
 ) -> xr.Dataset:
     """If only some forecasts are ``wanted``, those learned before are passed over without a word."""
     executor = executor_for(job, stored, learning=True, eager=True, in_blocks=True)
+    executor.is_issuing = False
     learning, forecasts = Learning(executor), job.forecasts
     cases, repeated = learning.teachable(
         np.flatnonzero([not wanted or wanted(each) for each in executor.moments])
     )
     with learning.showing("fit", len(cases), progress):
         tallies = [quality.count(np.zeros(0, int)), *(tally for _, tally in learning.add(cases))]
-        errors, tallies = executor.compute([learning.errors, tallies])
+        errors, tallies, executor.faults = executor.compute([learning.errors, tallies, executor.faults])
     del learning
     if repeated and not wanted:
         message = f"{repeated} forecast(s) were skipped: {_why_skipped(executor.errors)}"
@@ -49,7 +50,7 @@ def fit(
         )
     quality.report(tallies, assimilating=False)
     errors, leads = _with_other_leads(job, errors, stored)
-    learned = job.write_errors(errors, leads, forecasts.valid)
+    learned = job.write_errors(errors, leads, forecasts.valid).assign_attrs(executor.report_faults())
     mapped = {name for name, each in zip(forecasts.names, forecasts.maps, strict=True) if each is not None}
     others = sorted({*mapped, *dataset.regridded(stored)})
     return learned.assign_attrs({dataset.REGRIDDED: json.dumps(others)}) if others else learned

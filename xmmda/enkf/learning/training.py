@@ -29,6 +29,8 @@ from xmmda.state.setting import Schema, Setting
 
 # The key of each time's number of observations by their status.
 TALLY = "tally"
+# That of the members' values that were set aside.
+FAULTS = "faults"
 RECORD_PER_BLOCK = 16
 
 

@@ -1,0 +1,120 @@
+"""What the screen judges by: the extremes of each model and of the observations, and the usual miss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xmmda.enkf.combined import Combined
+from xmmda.enkf.extremes import (
+    MODEL_EXTREMES,
+    OBSERVED_EXTREMES,
+    SETTLED,
+    TERMS,
+    TYPICAL_MISS,
+    merged,
+    of_times,
+)
+from xmmda.enkf.learning.learner import SLOWEST_RATE, Block, Learner, Sums, Times
+from xmmda.enkf.learning.samples import Innovations, Samples
+from xmmda.enkf.screen import Screen
+from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
+from xmmda.kernels.outliers import tolerance
+from xmmda.kernels.ranges import Range
+from xmmda.state.errors import Errors, Quantity, running_sum
+
+SET_ASIDE = running_sum("set_aside", "number of members' values that were set aside", "own_layer", "model")
+_SQUARES = running_sum("miss_totals", "sums of squared innovations", "own_layer", "sum")
+# Extremes do not add, so these hold them up to the latest time. The screen gets them at a block's end.
+_LATEST = {
+    each: Quantity(f"latest_{each.name}", each.description, each.dims, has_gaps=True, is_sum=True)
+    for each in (MODEL_EXTREMES, OBSERVED_EXTREMES)
+}
+
+
+class Record(Learner[Combined]):
+    quantities = *_LATEST, *_LATEST.values(), TYPICAL_MISS, _SQUARES, SET_ASIDE
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.options.gross_error is not None
+
+    @property
+    def axes(self) -> dict[str, list[str]]:
+        return {"extreme": TERMS}
+
+    def start(self, errors: Errors, *, learning: bool) -> Errors:
+        if errors[TYPICAL_MISS] is None and _SQUARES in errors.sums:
+            return _with_typical_miss(errors, errors.sums[_SQUARES])
+        return errors
+
+    def sums(self, errors: Errors, forecast: Combined, samples: Samples) -> Sums:
+        innovations, layers = samples.innovations, self.setting.scales.own
+        layer, counts = _located(innovations, forecast, layers)
+        squares = [np.bincount(layer, counts * each, layers) for each in (1, innovations.values**2)]
+        set_aside = np.zeros((layers, len(self.setting.names)))
+        for fault in forecast.prior.faults:
+            set_aside[fault.layer, fault.model] += fault.size
+        return {
+            _SQUARES: np.array(squares, float).T,
+            SET_ASIDE: set_aside,
+            MODEL_EXTREMES.name: [forecast.prior.extremes],
+            OBSERVED_EXTREMES.name: [_observed_extremes(samples, layer)],
+        }
+
+    def add(self, errors: Errors, sums: Sums, times: Times) -> Errors:
+        running = dict(errors.sums)
+        for quantity, latest in _LATEST.items():
+            new = of_times(sums[quantity.name], len(self.setting.scales))
+            running[latest] = merged(running.get(latest, errors[quantity]), new)
+        return replace(errors, sums=running)
+
+    def solve(self, errors: Errors, block: Block) -> Errors:
+        if SET_ASIDE in block.new:
+            block.total(SET_ASIDE, 1.0)
+        errors |= {quantity: block.sums.pop(latest) for quantity, latest in _LATEST.items()}
+        return _with_typical_miss(errors, block.total(_SQUARES, block.keep(10 * SLOWEST_RATE)))
+
+
+def credible(innovations: Innovations, errors: Errors, forecast: Combined, screen: Screen) -> Innovations:
+    """Cut at so many deviations (Huber, 1964), wherever the forecast's bias is known."""
+    if screen.threshold is None or errors[TYPICAL_MISS] is None or forecast.prior.errors.solved <= SETTLED:
+        return innovations
+    observed, misses = innovations.observed, innovations.values
+    layer, counts = _located(innovations, forecast, len(errors[TYPICAL_MISS]))
+    deviation = np.maximum(errors[TYPICAL_MISS][layer], np.sqrt(innovations.variance + observed.noise))
+    far = np.flatnonzero(counts & (np.abs(misses) > screen.threshold * deviation))
+    if not len(far):
+        return innovations
+    mean, values = observed.values[far] - misses[far], misses.copy()
+    low, high = tolerance(mean, deviation[far], screen.threshold, screen.bounds_of(observed, far))
+    values[far] = np.clip(misses[far], low - mean, high - mean)
+    return innovations._replace(targets=innovations.targets - (misses - values), values=values)
+
+
+def _with_typical_miss(errors: Errors, sums: Floats) -> Errors:
+    weight, squares = sums.T
+    return errors | {TYPICAL_MISS: np.sqrt(ratio(squares, weight * (squares > 0), np.nan))}
+
+
+def _observed_extremes(samples: Samples, layer: Integers) -> Floats:
+    """As ``Prior.extremes``, for no model. What a user's H gives is not in the layer's units."""
+    observed, (times, places, _), layers = (
+        samples.innovations.observed,
+        samples.shape,
+        samples.setting.scales.own,
+    )
+    found = Range(np.full(times * layers, np.inf), np.full(times * layers, -np.inf))
+    if observed.function is None:
+        cell = observed.element // (places * layers) * layers + layer
+        np.minimum.at(found.low, cell, observed.values)
+        np.maximum.at(found.high, cell, observed.values)
+    extremes = np.array([*found, np.zeros(times * layers)]).reshape(-1, times, layers)
+    return np.where(np.isinf(extremes), np.nan, extremes)
+
+
+def _located(innovations: Innovations, forecast: Combined, layers: int) -> tuple[Integers, Booleans]:
+    """Each one's layer, and whether the bias was known there."""
+    element = innovations.observed.element
+    return element % layers, forecast.is_debiased[..., :layers].ravel()[element]
