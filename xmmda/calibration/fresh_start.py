@@ -48,8 +48,9 @@ class FreshStart(Learner[Combined]):
         ends, inner = records.T[[LOWEST, HIGHEST]], records.copy()
         inner[..., [LOWEST, HIGHEST]] = records[..., [LOW, HIGH]]
         inner[..., TIMES] = np.where(times > SETTLED, times - 1, np.nan).T
-        bounds = Range(scales.low[: scales.own], scales.high[: scales.own])
-        norm = extremes.norm_of(inner, setting, bounds, extremes.may_be_temperature(setting.space))
+        norm = extremes.norm_of(
+            inner, setting, extremes.bounds_of(setting), extremes.may_be_temperature(setting.space)
+        )
         witnesses = among_others(Range(*ends), (norm.record.low + norm.record.high) / 2)
         is_bad = is_due & (is_marked(ends, norm) | is_unheard_of(ends, norm, witnesses))
         if not is_bad.any():

@@ -11,22 +11,25 @@ import numpy as np
 
 from xmmda.grids.geometry import Geometry
 from xmmda.kernels.arrays import Booleans, Floats, Integers
-from xmmda.kernels.outliers import excess, tolerance
+from xmmda.kernels.outliers import excess, scatter, tolerance
 from xmmda.kernels.ranges import Range
 
 _BUDDIES, _FEWEST_BUDDIES, _WITNESSES = 12, 4, 5
-_DEVIATION_PER_MAD = 1.4826
 # Witnesses are sought among the extremes of so many groups of neighbouring reports.
 _GROUPS = 4096
 
 
 class Suspects(NamedTuple):
-    """Reports, the ``forecast`` of each, and the ``deviation`` to expect between the two."""
+    """Reports, the ``forecast`` of each, and the ``deviation`` to expect between the two.
+
+    On the variable's own scale that is taken to be at least the ``typical`` miss.
+    """
 
     points: Floats
     values: Floats
     forecast: Floats
     deviation: Floats
+    typical: Floats
 
 
 def are_contradicted(
@@ -39,11 +42,11 @@ def are_contradicted(
     if len(values) <= _FEWEST_BUDDIES:
         return np.zeros(len(suspects.values), bool)
     buddies = _around(suspects.points, values, places)
-    typical = np.median(buddies, axis=1)
-    scatter = _DEVIATION_PER_MAD * np.median(np.abs(buddies - typical[:, None]), axis=1)
-    allowed = tolerance(typical, np.maximum(scatter, suspects.deviation), threshold, bounds)
+    middle = np.median(buddies, axis=1)
+    deviation = np.maximum(scatter(buddies), suspects.deviation)
+    allowed = tolerance(middle, deviation, threshold, bounds, suspects.typical)
     is_bad = excess(suspects.values, allowed) > 0
-    is_backed = ~is_bad & (np.abs(typical - suspects.values) < np.abs(typical - suspects.forecast))
+    is_backed = ~is_bad & (excess(suspects.forecast, allowed) > 0)
     if is_backed.any() and len(values) > _BUDDIES:
         is_bad[is_backed] = _are_overruled(Suspects(*(each[is_backed] for each in suspects)), values, places)
     return is_bad

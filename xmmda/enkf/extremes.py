@@ -17,6 +17,7 @@ from xmmda.kernels.arrays import Booleans, Floats
 from xmmda.kernels.outliers import Norm, margin
 from xmmda.kernels.ranges import Range
 from xmmda.state.errors import Errors, Quantity
+from xmmda.state.scales import bounds_by_layer
 from xmmda.state.setting import Setting
 
 # The times that make a record.
@@ -30,7 +31,10 @@ OBSERVED_EXTREMES = Quantity(
     "observed_extremes", "extremes of the past observations", ("layer", "extreme"), has_gaps=True
 )
 TYPICAL_MISS = Quantity(
-    "typical_miss", "root mean square of recent innovations", ("own_layer",), has_gaps=True
+    "typical_miss",
+    "root mean square of recent innovations, on the cube root if bounded",
+    ("own_layer",),
+    has_gaps=True,
 )
 
 
@@ -98,3 +102,10 @@ def may_be_temperature(space: Space) -> Booleans:
     for field in space.fields:
         found[field.layers] = spelled_for_cf(units_of(field.template) or "K") in ("K", "degC")
     return found
+
+
+def bounds_of(setting: Setting) -> Range:
+    """Each layer's, from the options or else from what the errors were learned with."""
+    if setting.options.bounds is not None:
+        return Range(*bounds_by_layer(setting.space, setting.options.bounds))
+    return Range(setting.scales.low[: setting.scales.own], setting.scales.high[: setting.scales.own])

@@ -94,7 +94,7 @@ class Plan:
         learns_bias = options.bias is not None and observations is not None and (cycling or not assimilating)
         times = observations.times if observations and cycling else forecasts.valid
         calendar = None if times is None else calendar_of(times)
-        self.screen = Screen(self.setting, self.bounds, calendar, learns_bias=learns_bias, cycling=cycling)
+        self.screen = Screen(self.setting, calendar, learns_bias=learns_bias, cycling=cycling)
 
         models = combination.result_models
         starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])

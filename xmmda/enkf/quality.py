@@ -16,7 +16,7 @@ from xmmda.exceptions import XmmdaWarning
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
-from xmmda.kernels.outliers import excess, tolerance
+from xmmda.kernels.outliers import excess, rooted, scatter, tolerance
 from xmmda.kernels.ranges import Range
 from xmmda.state.errors import Errors
 
@@ -58,17 +58,20 @@ def checked(
     is_bad = screen.absurd_reports(observed, rows, Range(mean - deviation, mean + deviation), errors)
 
     bounds, layers = screen.bounds_of(observed, rows), observed.element[rows] % space.shape[1]
-    if errors[TYPICAL_MISS] is not None:
-        # A forecast of no rain has no spread to speak of, and says nothing of a shower's size.
-        deviation = np.fmax(deviation, errors[TYPICAL_MISS][layers] * bounds.is_finite)
-    is_suspect = ~is_bad & (excess(values, tolerance(mean, deviation, threshold, bounds)) > 0)
+    typical = np.zeros(len(rows)) if errors[TYPICAL_MISS] is None else errors[TYPICAL_MISS][layers]
+    is_suspect = ~is_bad & (excess(values, tolerance(mean, deviation, threshold, bounds, typical)) > 0)
     groups = observed.element[rows] // (observed.operator.shape[1] // len(network)) * space.shape[1] + layers
     for group in np.unique(groups[is_suspect]).tolist():
         step, layer = divmod(group, space.shape[1])
         these = np.flatnonzero(is_suspect & (groups == group))
-        suspects = Suspects(observed.points[rows[these]], values[these], mean[these], deviation[these])
         own = Range(bounds.low[these], bounds.high[these])
         peers, places = network[step].peers(layer, space)
+        if screen.is_calibrating and not typical[these[0]] > 0:
+            # The members' spread is not known to mean anything yet, so the reports' own stands in.
+            typical[these] = scatter(rooted(peers, Range(own.low[:1], own.high[:1])))
+        suspects = Suspects(
+            observed.points[rows[these]], values[these], mean[these], deviation[these], typical[these]
+        )
         is_bad[these] = are_contradicted(suspects, peers, places, threshold, own)
     status[rows[is_bad]] = Status.gross_error
     return status

@@ -45,7 +45,6 @@ class Screen:
     def __init__(
         self,
         setting: Setting,
-        bounds: tuple[Floats, Floats] | None,
         calendar: str | None,
         *,
         learns_bias: bool,
@@ -53,11 +52,12 @@ class Screen:
     ) -> None:
         self.setting = setting
         self.threshold = setting.options.gross_error
-        self._layers = layers = setting.scales.own
-        self._bounds = Range(*(bounds or np.full((2, layers), [[-np.inf], [np.inf]])))
+        self._layers = setting.scales.own
+        self._bounds = extremes.bounds_of(setting)
         self._calendar = calendar
         self._learns_bias = learns_bias
         self._cycling = cycling
+        self.is_calibrating = learns_bias and not cycling
         self._is_single = np.array(setting.sizes) == 1
         self._may_be_temperature = may_be_temperature(setting.space)
 
@@ -157,7 +157,7 @@ class Screen:
         where |= (is_flat & (records[..., FLAT].T == 0)[:, None]).any(axis=0)
 
         is_new = np.isnan(norm.width)
-        for m in np.flatnonzero((is_new & ((low <= -99) | (high >= FILL_SIZE))).any(axis=1)):
+        for m in np.flatnonzero((is_new & ((low <= -99) | (high >= FILL_SIZE))).any(axis=1)).tolist():
             if (is_uniform := is_flat[m] | self._is_single[m]).any():
                 where |= is_uniform & outliers.is_fill(ensembles[m].mean, self._bounds)
         celsius, kelvin = NO_TEMPERATURE

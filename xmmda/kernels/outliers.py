@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmmda.kernels.arrays import Booleans, Floats
+from xmmda.kernels.arrays import Booleans, Floats, zeroed
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.ranges import Range
 
@@ -22,6 +22,7 @@ _FILLS = np.sort([-99, -99.9, -99.99, *np.outer([-1, 1], _NINES + _LARGEST).rave
 FILL_SIZE = 900.0
 # No temperature of air, soil or water lies between these, in kelvin or in degrees Celsius.
 NO_TEMPERATURE = 100.0, 150.0
+_DEVIATION_PER_MAD = 1.4826
 _FEWEST, _FEW, _SET = 7, 11, 4
 # How many times the other members' range a value must lie beyond them; further if they can bunch by chance.
 _FAR, _FAR_OF_FEW = 30, 1000
@@ -62,21 +63,34 @@ def excess(values: Floats, within: Range) -> Floats:
     return np.asarray(np.maximum(within.low - values, values - within.high))
 
 
-def tolerance(centre: Floats, deviation: Floats, threshold: Floats | float, bounds: Range) -> Range:
-    """So many deviations to either side.
+def scatter(values: Floats) -> Floats:
+    """The standard deviation along the last axis, from the median absolute deviation."""
+    middle = np.median(values, axis=-1, keepdims=True)
+    return np.asarray(_DEVIATION_PER_MAD * np.median(np.abs(values - middle), axis=-1))
 
-    Away from a bound they are counted on the cube root, which makes a gamma variable nearly normal (Wilson
-    and Hilferty, 1931).
+
+def rooted(values: Floats, bounds: Range) -> Floats:
+    """On the variable's own scale: the cube root of the distance from a bound, if there is one.
+
+    That makes a gamma variable nearly normal (Wilson and Hilferty, 1931).
     """
+    return (
+        np.where(bounds.is_finite, np.cbrt(values - _origin(bounds)), values)
+        if bounds.is_finite.any()
+        else values
+    )
 
-    def reach(room: Floats) -> Floats:
-        if np.isinf(room).all():
-            return np.asarray(threshold * deviation)
-        start = np.where(np.isinf(room), 0, np.maximum(room, 0))
-        end = (np.cbrt(start) + threshold * (np.cbrt(start + deviation) - np.cbrt(start))) ** 3
-        return np.where(np.isinf(room), threshold * deviation, end - start)
 
-    return Range(centre - reach(bounds.high - centre), centre + reach(centre - bounds.low))
+def tolerance(
+    centre: Floats, deviation: Floats, threshold: Floats | float, bounds: Range, least: Floats | float = 0.0
+) -> Range:
+    """So many deviations to either side, counted on the own scale, where one is at ``least`` so large."""
+    middle, outwards = rooted(centre, bounds), np.where(np.isfinite(bounds.low), deviation, -deviation)
+    # The root is steep at the bound, so if the size there is known, the deviation is measured further out.
+    start = centre + outwards * (least > 0)
+    reach = threshold * np.fmax(np.abs(rooted(start + outwards, bounds) - rooted(start, bounds)), least)
+    ends = middle - reach, middle + reach
+    return Range(*(np.where(bounds.is_finite, end**3 + _origin(bounds), end) for end in ends))
 
 
 def is_fill(values: Floats, bounds: Range) -> Booleans:
@@ -112,13 +126,10 @@ def is_unheard_of(values: Floats, norm: Norm, witnesses: Range) -> Booleans:
     """Whether each is far beyond both the record and the ``witnesses``, which are NaN if there are none."""
     known, is_skewed = norm.record | witnesses, norm.is_skewed
     width, beyond = np.maximum(norm.width, known.high - known.low), excess(values, known)
-    bounds = Range(np.where(is_skewed, np.fmax(norm.bounds.low, known.low), -np.inf), norm.bounds.high)
-    limits = Range(
-        tolerance(known.high, width, 1 + norm.margin, bounds).low,
-        tolerance(known.low, width, 1 + norm.margin, bounds).high,
-    )
+    # A skewed variable's margin is counted on the cube root of the distance from the record's other end.
+    allowed = width * np.where(is_skewed, (1 + norm.margin) ** 3 - 1, norm.margin)
     size, is_large = np.abs(values), np.abs(values) >= FILL_SIZE
-    is_far = (excess(values, limits) > 0) & (beyond > _edge(values, known) / 4) & (is_large | ~is_skewed)
+    is_far = (beyond > np.maximum(allowed, _edge(values, known) / 4)) & (is_large | ~is_skewed)
     # A source that is alone may be the first to see a change, so only its order of magnitude can condemn it.
     has_grown = is_large & (
         size > np.where(is_skewed, _FAR_OF_FEW, _FAR) * np.maximum(-known.low, known.high)
@@ -135,6 +146,10 @@ def among_others(ranges: Range, centres: Floats) -> Range:
     is_own = np.eye(len(centres), dtype=bool).reshape(len(centres), -1, *[1] * (ranges.low.ndim - 1))
     low, high = (np.where(is_own, np.nan, end - centres) for end in ranges)
     return Range(np.fmin.reduce(low, axis=1) + centres, np.fmax.reduce(high, axis=1) + centres)
+
+
+def _origin(bounds: Range) -> Floats:
+    return zeroed(np.where(np.isfinite(bounds.low), bounds.low, bounds.high))
 
 
 def _edge(values: Floats, within: Range) -> Floats:

@@ -13,6 +13,7 @@ from xmmda.enkf.extremes import (
     SETTLED,
     TERMS,
     TYPICAL_MISS,
+    bounds_of,
     merged,
     of_times,
 )
@@ -20,8 +21,9 @@ from xmmda.enkf.learning.learner import SLOWEST_RATE, Block, Learner, Sums, Time
 from xmmda.enkf.learning.samples import Innovations, Samples
 from xmmda.enkf.screen import Screen
 from xmmda.kernels.arrays import Booleans, Floats, Integers, ratio
-from xmmda.kernels.outliers import tolerance
+from xmmda.kernels.outliers import rooted, tolerance
 from xmmda.kernels.ranges import Range
+from xmmda.kernels.threads import cached_property
 from xmmda.state.errors import Errors, Quantity, running_sum
 
 SET_ASIDE = running_sum("set_aside", "number of members' values that were set aside", "own_layer", "model")
@@ -46,13 +48,19 @@ class Record(Learner[Combined]):
 
     def start(self, errors: Errors, *, learning: bool) -> Errors:
         if errors[TYPICAL_MISS] is None and _SQUARES in errors.sums:
-            return _with_typical_miss(errors, errors.sums[_SQUARES])
+            # Older formats have the sums alone, and not on a bounded variable's own scale.
+            sums = errors.sums[_SQUARES] * ~self._bounds.is_finite[:, None]
+            return _with_typical_miss(replace(errors, sums={**errors.sums, _SQUARES: sums}), sums)
         return errors
 
     def sums(self, errors: Errors, forecast: Combined, samples: Samples) -> Sums:
         innovations, layers = samples.innovations, self.setting.scales.own
         layer, counts = _located(innovations, forecast, layers)
-        squares = [np.bincount(layer, counts * each, layers) for each in (1, innovations.values**2)]
+        misses = innovations.values
+        if self._bounds.is_finite.any() and innovations.observed.function is None:
+            bounds = Range(self._bounds.low[layer], self._bounds.high[layer])
+            misses = rooted(innovations.targets, bounds) - rooted(innovations.targets - misses, bounds)
+        squares = [np.bincount(layer, counts * each, layers) for each in (1, misses**2)]
         set_aside = np.zeros((layers, len(self.setting.names)))
         for fault in forecast.prior.faults:
             set_aside[fault.layer, fault.model] += fault.size
@@ -76,6 +84,10 @@ class Record(Learner[Combined]):
         errors |= {quantity: block.sums.pop(latest) for quantity, latest in _LATEST.items()}
         return _with_typical_miss(errors, block.total(_SQUARES, block.keep(10 * SLOWEST_RATE)))
 
+    @cached_property
+    def _bounds(self) -> Range:
+        return bounds_of(self.setting)
+
 
 def credible(innovations: Innovations, errors: Errors, forecast: Combined, screen: Screen) -> Innovations:
     """Cut at so many deviations (Huber, 1964), wherever the forecast's bias is known."""
@@ -83,12 +95,14 @@ def credible(innovations: Innovations, errors: Errors, forecast: Combined, scree
         return innovations
     observed, misses = innovations.observed, innovations.values
     layer, counts = _located(innovations, forecast, len(errors[TYPICAL_MISS]))
-    deviation = np.maximum(errors[TYPICAL_MISS][layer], np.sqrt(innovations.variance + observed.noise))
-    far = np.flatnonzero(counts & (np.abs(misses) > screen.threshold * deviation))
+    typical, deviation = errors[TYPICAL_MISS][layer], np.sqrt(innovations.variance + observed.noise)
+    far = np.flatnonzero(counts & (typical > 0) & (np.abs(misses) > screen.threshold * deviation))
     if not len(far):
         return innovations
     mean, values = observed.values[far] - misses[far], misses.copy()
-    low, high = tolerance(mean, deviation[far], screen.threshold, screen.bounds_of(observed, far))
+    low, high = tolerance(
+        mean, deviation[far], screen.threshold, screen.bounds_of(observed, far), typical[far]
+    )
     values[far] = np.clip(misses[far], low - mean, high - mean)
     return innovations._replace(targets=innovations.targets - (misses - values), values=values)
 
