@@ -1,4 +1,4 @@
-"""One cycle on arrays, which ``cycle`` and ``step`` share: from the forecast to what the models go on from."""
+"""One cycle on arrays, from the forecast to the restarts, which ``cycle`` and ``step`` share."""
 
 from __future__ import annotations
 

@@ -56,7 +56,7 @@ def compare(
     """The last are the members of the models that were lifted from other grids."""
     observed, _ = network.within(step.extent)
     equivalents = forecast.equivalents(observed)
-    status = step.screen(observed, equivalents, network.times)
+    status = step.screen(observed, equivalents, network.times, errors)
     pairs = zip(forecast.prior.members, step.plan.maps, strict=True)
     lifted = [members[step.extent.core_in_places] if mapping else None for members, mapping in pairs]
     seen = Seen(network.rows_in(step.extent.core), status, equivalents)
@@ -86,7 +86,15 @@ def analyse(
     check_finite(analysis, forecast.ensemble.mean)
     members = np.add(analysis.mean[..., None], analysis.anomalies, np.empty(analysis.anomalies.shape, dtype))
     moments = analysis.mean, analysis.variance, forecast.ensemble.variance
-    return members, moments, partial_equivalents(network, Piece(analysis, beside), touching, tile.core.start)
+    return (
+        members,
+        moments,
+        partial_equivalents(network, Piece(analysis, beside, ()), touching, tile.core.start),
+    )
+
+
+def combined(step: Step, forecast: Forecast) -> Floats:
+    return step.issued(forecast.combined.distribution.at(step.extent.core_in_places))
 
 
 def issue(step: Step, analysis: Floats, moment: Moment) -> Floats:

@@ -21,7 +21,6 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from xmmda.files.output.streaming import client_behind
-from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import cached_property, single_threaded_blas
 from xmmda.state.errors import Errors
 
@@ -147,17 +146,25 @@ class Graph:
         return self._copies[key]
 
 
-def computed(*arrays: da.Array) -> list[Floats]:
-    """Threads put each block in its place as it comes, so that the results are not held twice."""
+def computed(*arrays: da.Array, others: Sequence[TaskRef] = ()) -> list[Any]:
+    """Their values, followed by those of some ``others`` of the first one's tasks.
+
+    Threads put each block in its place as it comes, so that the results are not held twice.
+    """
     if get_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
-        return list(dask.compute(*arrays))
+        return list(
+            dask.compute(
+                *arrays, *(Delayed(each.key, arrays[0].dask, layer=arrays[0].name) for each in others)
+            )
+        )
     results = [np.empty(array.shape, array.dtype) for array in arrays]
-    name, graph, puts = f"put-{uuid.uuid4().hex}", {}, {}  # type: ignore[var-annotated]
+    name = f"put-{uuid.uuid4().hex}"
+    puts: dict[Any, Task] = {}
     for array, values in zip(arrays, results, strict=True):
-        graph |= array.dask
         slices, keys = da.core.slices_from_chunks(array.chunks), dask.core.flatten(array.__dask_keys__())
         for where, block in zip(slices, keys, strict=True):
             key = name, len(puts)
             puts[key] = Task(key, partial(values.__setitem__, where), TaskRef(block))
-    (get_scheduler() or dask.threaded.get)(graph | puts, list(puts))
-    return results
+    graph = {key: task for array in arrays for key, task in array.dask.items()} | puts
+    found = (get_scheduler() or dask.threaded.get)(graph, [*(each.key for each in others), *puts])
+    return [*results, *found[: len(others)]]

@@ -21,7 +21,7 @@ from xmmda.cycling.useful import USEFUL, Spreads
 from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.network import Network
 from xmmda.enkf.learning.radius import RADIUS
-from xmmda.enkf.learning.training import MISSES, total
+from xmmda.enkf.learning.training import FAULTS, MISSES, total
 from xmmda.enkf.step import Forecast
 from xmmda.execution import cycle_tasks
 from xmmda.execution.graph import Graph, computed
@@ -100,6 +100,7 @@ class TiledCycle(TiledExecutor):
         self._lifted = dict(zip(self._windows, others, strict=True))
         seen, totals, moments, partials = summary.compute()
         self._renew()
+        plan.screen.report(totals[FAULTS])
 
         rows, status, before = cycle_tasks.joined_seen(seen)
         after = equivalents_in(partials, rows)
@@ -132,8 +133,10 @@ class TiledCycle(TiledExecutor):
         return [each.T for each in computed(*arrays)]
 
     def forecast_members(self) -> da.Array:
-        part = self.members(self._case, self._assumed, (self._moment,))
-        return self._array(part.blocks, len(self._plan.sources), self._plan.dtype)
+        forecasts = self.forecast(self._case, self._assumed, (self._moment,))
+        return self._array(
+            self._on_tiles(cycle_tasks.combined, forecasts), len(self._plan.sources), self._plan.dtype
+        )
 
     def analysis_members(self) -> da.Array:
         return self._from_held(cycle_tasks.issue, len(self._plan.sources), self._plan.dtype)

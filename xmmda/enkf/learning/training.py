@@ -31,6 +31,8 @@ from xmmda.state.setting import Schema, Setting
 TALLY = "tally"
 # And of the credible departures, tile by tile.
 MISSES = "misses"
+# That of the members' values that were set aside.
+FAULTS = "faults"
 RECORD_PER_BLOCK = 16
 
 
