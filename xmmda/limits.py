@@ -19,8 +19,26 @@ REDRAWN_VALUES = 1_000_000_000
 # A radius may take in this many observations, or more on a grid so small that the pairs are still few.
 LOCAL_OBSERVATIONS = 10_000
 LOCAL_PAIRS = 200_000_000
+# Of one file. Tables and reports are read whole, and so are the coordinates of any other.
+TIMES = 10_000_000
+DIMENSION = 50_000_000
+COORDINATE_VALUES = 200_000_000
+FIELD_VALUES = 10**15
+TABLE_BYTES = 4_000_000_000
+TABLE_ROWS = 50_000_000
+TABLE_COLUMNS = 100_000
+TABLE_CELLS = 500_000_000
 
 
 def check_limit(what: str, size: int, limit: int, remedy: str) -> None:
     if size > limit:
         raise LimitError(f"{what} is {size:,}, above the limit of {limit:,}; {remedy}")
+
+
+def check_rows(source: object, rows: int) -> None:
+    check_limit(f"{source}: the number of rows", rows, TABLE_ROWS, "split the file")
+
+
+def check_cells(source: object, rows: int, columns: int) -> None:
+    check_limit(f"{source}: the number of columns", columns, TABLE_COLUMNS, "write it as NetCDF")
+    check_limit(f"{source}: the number of rows times columns", rows * columns, TABLE_CELLS, "split the file")

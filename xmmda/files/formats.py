@@ -16,15 +16,21 @@ AGAIN = "download or write it again"
 _READ = {
     "classic": rb"CDF[\x01\x02\x05]",
     "hdf5": rb"(.{512}|.{1024}|.{2048})?\x89HDF",
+    "bufr": rb"(?!GRIB).{0,120}?BUFR...[\x00-\x04]",
+    "obs_seq": rb"\s*obs_sequence\s",
 }
+# The formats that hold nothing but observations.
+REPORTS = {"bufr": "BUFR", "obs_seq": "a DART obs_seq file"}
 # A bulletin's heading or a record's length may come first.
 _GRIB = rb".*?GRIB...[\x01\x02]"
 # The first name in the ZIP archive of one of DWD's stations.
 STATION_ARCHIVE = rb"PK\x03\x04.{26}(Metadaten|produkt)_"
 _UNPACK, _TO_TABLE = "unpack it", "convert it to a CSV table"
 _NOT_READ = {
-    rb".{0,120}?BUFR...[\x00-\x04]": ("BUFR", f"{_TO_TABLE}, as pdbufr can"),
-    rb".{0,8}?\s*obs_sequence": ("a DART obs_seq file", "convert it with DART's obs_seq_to_netcdf"),
+    rb".{4,8}?obs_sequence": (
+        "a binary DART obs_seq file",
+        "have obs_sequence_tool copy it with write_binary_obs_sequence = .false.",
+    ),
     rb"\xff\xffODA": ("ODB", f"{_TO_TABLE}, as odc can"),
     rb"\x0e\x03\x13\x01": ("HDF4", "convert it to NetCDF"),
     rb"II\*\x00|MM\x00\*": ("TIFF", "convert it to NetCDF, as gdal_translate can"),
@@ -71,7 +77,10 @@ def is_grib(path: Path | Remote) -> bool:
 
 
 def file_format(path: Path | Remote) -> str | None:
-    """'classic', 'hdf5', 'grib', 'zarr', or None for what may be a table. Others are refused by name."""
+    """'classic', 'hdf5', 'grib', 'zarr', one of ``REPORTS``, or None for what may be a table.
+
+    Others are refused by name.
+    """
     if isinstance(path, Remote):
         return path.kind
     if path.is_dir():

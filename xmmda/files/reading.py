@@ -16,16 +16,16 @@ from xmmda.disk.handles import groups_of, open_store
 from xmmda.disk.locking import NETCDF_LOCK
 from xmmda.exceptions import FileError, InputError
 from xmmda.files.dialects import describes_fields
-from xmmda.files.formats import file_format, is_grib, reporting_damage, require_extra
+from xmmda.files.formats import REPORTS, file_format, is_grib, reporting_damage, require_extra
 from xmmda.files.grib.cubes import as_models
 from xmmda.files.grib.messages import scan
 from xmmda.files.labels import restore_labels
-from xmmda.files.netcdf import ioda
 from xmmda.files.netcdf.classic import require_whole
 from xmmda.files.netcdf.fields import checked
 from xmmda.files.output.conventions import FORMAT_VERSION, restore_metadata
 from xmmda.files.output.layout import restore_layout
 from xmmda.files.remote import Remote
+from xmmda.files.reports import ioda
 from xmmda.files.time.decoding import decode_times
 
 PathLike = str | os.PathLike[str]
@@ -49,6 +49,8 @@ def _open(path: Path, group: str | None = None) -> xr.Dataset:
         raise FileError(
             f"{path}: is not NetCDF, Zarr or GRIB; check the path, and unpack it if it is an archive"
         )
+    if kind in REPORTS:
+        raise FileError(f"{path}: is {REPORTS[kind]}, which holds no forecast; open it as observations")
     if kind == "zarr":
         require_extra(path, "zarr", "zarr")
         return xr.open_dataset(path, group=group, **_ZARR, **_UNDECODED)
@@ -134,13 +136,16 @@ def _group_names(path: Path) -> list[str]:
 def open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:
     """The root under the name ``""``, or, if it has no fields, each group that has, with what it inherits."""
     root = open_lazily(path)
+    if isinstance(path, Path) and ioda.is_ioda(groups := ioda.grouped(root)):
+        with root, reporting_damage(path), naming(path):
+            return {"": ioda.as_dataset(groups, path)}
     if _has_fields(root) or isinstance(path, Remote):
         return {"": root}
     found = {}
     with _opening(path):
         groups = {name: _open(path, name) for name in _group_names(path)}
         if ioda.is_ioda(groups):
-            return {"": _decoded(ioda.as_dataset(groups), path)}
+            return {"": ioda.as_dataset(groups, path)}
         for name, group in groups.items():
             if _has_fields(group):
                 for parent in (groups[str(each)] for each in PurePosixPath(name).parents):

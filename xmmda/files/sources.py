@@ -30,9 +30,11 @@ from xmmda.files.places.same_grid import on_grid_of
 from xmmda.files.quantities.variables import harmonise_units
 from xmmda.files.reading import PathLike, naming, open_groups
 from xmmda.files.remote import Remote, StorageOptions, at_url, is_url, local_path
+from xmmda.files.reports.bufr import read_bufr
+from xmmda.files.reports.dart import read_obs_seq
 from xmmda.files.tables.columns import TableOptions, read_table
 from xmmda.files.tables.leads import as_forecasts
-from xmmda.files.tables.ragged import ROWS, join_rows, stations_as_rows
+from xmmda.files.tables.ragged import ROWS, are_reports, join_rows, stations_as_rows
 from xmmda.files.time.archives import is_rearranged
 from xmmda.files.time.axes import index_by_valid_time
 from xmmda.files.time.matching import START
@@ -107,6 +109,11 @@ def _groups(path: Located) -> dict[str, xr.Dataset]:
     return open_groups(path)
 
 
+def _observed_groups(path: Located) -> dict[str, xr.Dataset]:
+    read = {"bufr": read_bufr, "obs_seq": read_obs_seq}.get(file_format(path) or "")
+    return {"": read(path)} if read and isinstance(path, Path) else open_groups(path)
+
+
 def some_of(paths: Sequence[object]) -> str:
     """The files' names, for a message."""
     return str(paths[0]) if len(paths) == 1 else listed(paths[:2]) + " and others" * (len(paths) > 2)
@@ -179,7 +186,7 @@ class Reader:
             for centre, data in models.items():
                 yield centre * (len(models) > 1), some_of(grib), data
         for path in (path for path in paths if path not in grib):
-            groups = open_groups(path) if self.observed else _groups(path)
+            groups = _observed_groups(path) if self.observed else _groups(path)
             if isinstance(path, Remote) and self.chunks == "auto":
                 groups = {name: as_stored(group) for name, group in groups.items()}
             are_members = all(map(_MEMBER_GROUP.fullmatch, groups))
@@ -205,6 +212,10 @@ class Reader:
             yield key, source, data
 
     def _joined(self, named: list[tuple[str, xr.Dataset]], *, is_chunked: bool) -> xr.Dataset:
+        # Centres write a file for each system and cycle, whether or not it had reports.
+        reports = {source: part for source, part in named if part.data_vars}
+        if self.observed and reports and all(map(are_reports, reports.values())):
+            return join_rows(reports).compute()
         sources, parts = [source for source, _ in named], as_hindcasts([part for _, part in named])
         alike = {(*(tuple(labels(p, dim)) for dim in FORECAST_DIMS), frozenset(p.data_vars)) for p in parts}
         parts = [chunked(part, self.chunks, len(parts) // len(alike), as_it_is=is_chunked) for part in parts]

@@ -200,8 +200,8 @@ def test_pressure_is_the_level_only_of_a_forecast_on_levels(read, chosen):
 @pytest.mark.parametrize(
     ("content", "name"),
     [
-        (b"\x01\r\r\n123\r\r\nISMD01 EDZW 011200\r\r\nBUFR\x00\x01\x10\x04\x00", "BUFR"),
-        (b" obs_sequence\nobs_type_definitions\n", "DART obs_seq"),
+        (b"\x01\r\r\n123\r\r\nISMD01 EDZW 011200\r\r\nBUFR\x00\x01\x10\x04\x00", "truncated"),
+        (b"\x0c\0\0\0obs_sequence\x0c\0\0\0", "binary DART obs_seq"),
         (b"\x1f\x8b\x08\x00", "gzip"),
         (b"METAR EDDF 011220Z 24008KT CAVOK 21/09 Q1018=\n", "METAR"),
         (b'{"type": "FeatureCollection"}', "JSON"),

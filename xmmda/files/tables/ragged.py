@@ -94,37 +94,60 @@ def stations_as_rows(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     return [part.drop_indexes("time").rename_dims(time=ROWS) for part in series]
 
 
-def _placing(rows: xr.Dataset) -> set[Hashable]:
+def _placing(rows: xr.Dataset, *, with_levels: bool) -> set[Hashable]:
     """The coordinates that say when and where an observation is."""
-    vertical = [name for name, coordinate in rows.coords.items() if is_vertical(coordinate)]
+    vertical = [name for name, coordinate in rows.coords.items() if with_levels and is_vertical(coordinate)]
     return {*vertical, *(c.name for c in latitude_longitude(rows) or ()), *{"time"} & set(rows.coords)}
 
 
+def are_reports(data: xr.Dataset) -> bool:
+    """Whether rows say what each is of or from, and so may be of any quantity and at any kind of level."""
+    return set(data.dims) == {ROWS} and not data.coords.keys().isdisjoint((SET, QUANTITY))
+
+
+def _blank(name: Hashable, like: xr.Variable, size: int) -> xr.Variable:
+    """A coordinate for the rows of a file that lacks it."""
+    if not like.dims:
+        return like
+    blank = _UNSAID.get(str(name), {"U": "", "M": np.datetime64("NaT", "ns")}.get(like.dtype.kind, np.nan))
+    return xr.Variable(ROWS, np.full(size, blank), like.attrs)
+
+
 def join_rows(tables: dict[str, xr.Dataset]) -> xr.Dataset:
-    """The rows of several files, with NaN for the variables that one lacks, and the labels that all have."""
+    """The rows of several files, with NaN for the variables that one lacks, and the labels that all have.
+
+    Reports keep all their labels and levels.
+    """
     (first_source, first), *others = tables.items()
-    stated: dict[Hashable, tuple[str, str | None]] = {}
+    if not others:
+        return first
+    all_reports = all(map(are_reports, tables.values()))
+    stated: dict[Hashable, tuple[str, xr.Variable]] = {}
+    linked: dict[Hashable, list[str]] = {}
     for source, table in tables.items():
         for name, variable in table.variables.items():
-            other, units = stated.setdefault(name, (source, units_of(variable)))
-            if units != units_of(variable):
+            other, earlier = stated.setdefault(name, (source, variable))
+            if units_of(earlier) != units_of(variable):
                 raise InputError(
                     f"{source}: the units of {name!r} are not those in {other}; open each on its own"
                 )
-        if _placing(table) != _placing(first) or set(table.data_vars).isdisjoint(first.data_vars):
+            linked.setdefault(name, []).extend(variable.attrs.get("ancillary_variables", "").split())
+        ours, theirs = (_placing(each, with_levels=not all_reports) for each in (table, first))
+        if ours != theirs or (not all_reports and set(table.data_vars).isdisjoint(first.data_vars)):
             raise InputError(
                 f"{source}: its columns, {listed(table.variables)}, are not those of {first_source}; "
                 "open each on its own"
             )
-    if not others:
-        return first
-    for name in _UNSAID.keys() & stated.keys():
-        tables = {
-            source: table
-            if name in table.variables
-            else table.assign_coords({name: (ROWS, np.full(table.sizes[ROWS], _UNSAID[name]))})
-            for source, table in tables.items()
-        }
-    partial = stated.keys() - set.intersection(*(set(table.variables) for table in tables.values()))
-    parts = [table.drop_vars([name for name in table.coords if name in partial]) for table in tables.values()]
-    return xr.concat(parts, ROWS, data_vars="all", coords="different", compat="equals", join="outer")
+    labels = [name for name in stated if any(name in table.coords for table in tables.values())]
+    partial = [name for name in labels if not all(name in table.variables for table in tables.values())]
+    filled = [name for name in partial if all_reports or name in _UNSAID]
+    parts = [
+        table.drop_vars(set(partial) - set(filled), errors="ignore").assign_coords(
+            {name: _blank(name, stated[name][1], table.sizes[ROWS]) for name in filled if name not in table}
+        )
+        for table in tables.values()
+    ]
+    joined = xr.concat(parts, ROWS, data_vars="all", coords="different", compat="equals", join="outer")
+    for name in filter(linked.get, joined.data_vars):
+        joined.variables[name].attrs["ancillary_variables"] = " ".join(dict.fromkeys(linked[name]))
+    return joined
