@@ -24,6 +24,7 @@ from xmmda.files.quantities.quality import (
 from xmmda.files.quantities.rates import convert_field
 from xmmda.files.quantities.units import convert, units_of
 from xmmda.files.quantities.variables import keep_variables, pair_names
+from xmmda.files.reports.pairing import by_field, relabelled
 from xmmda.grids.axes import is_pressure, is_vertical
 
 
@@ -76,7 +77,7 @@ def _pairs(obs: xr.Dataset, forecast: xr.Dataset) -> dict[Hashable, Hashable]:
 
 def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
     """The observations with their errors and flags, under the forecast's names and in its units."""
-    obs = _with_pressure_as_level(with_adjusted(obs), forecast)
+    obs = by_field(_with_pressure_as_level(with_adjusted(obs), forecast), forecast)
     pairs = _pairs(obs, forecast)
     matched: dict[Hashable, xr.Variable] = {}
     for name, new in pairs.items():
@@ -100,7 +101,7 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
             matched[f"{stem}_{ERROR}"] = error
             flag = matched[new].attrs.get("ancillary_variables", "")
             matched[new].attrs["ancillary_variables"] = f"{stem}_{ERROR} {flag}".strip()
-    kept = keep_variables(obs, list(pairs))
+    kept = relabelled(keep_variables(obs, list(pairs)), pairs)
     return kept.drop_vars([*pairs, *matched], errors="ignore").assign(matched)
 
 
