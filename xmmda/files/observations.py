@@ -64,11 +64,12 @@ def _complete(obs: xr.Dataset, missing: Sequence[float] = ()) -> xr.Dataset:
     if not obs.data_vars:
         raise InputError(f"there is no numeric field among {listed(obs.variables)}; give observed values")
     obs = as_floats(masked(without_flagged(obs)))
+    changed = {}
     for name, variable in fields(obs).items():
-        marked = xr.DataArray(variable).isin(np.array([*_MISSING, *missing], dtype=variable.dtype))
-        if variable.chunks is not None or marked.values.any():
-            obs = obs.assign({name: variable.copy(data=variable.where(~marked.variable).data)})
-    return obs
+        marked = np.isin(variable.data, np.array([*_MISSING, *missing], dtype=variable.dtype))
+        if variable.chunks is not None or marked.any():
+            changed[name] = variable.copy(data=np.where(marked, np.nan, variable.data))
+    return obs.assign(changed) if changed else obs
 
 
 def standardise_observations(obs: Labelled) -> xr.Dataset:

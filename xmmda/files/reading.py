@@ -14,7 +14,7 @@ import xarray as xr
 from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
 from xmmda.disk.handles import groups_of, open_store
 from xmmda.disk.locking import NETCDF_LOCK
-from xmmda.exceptions import FileError, InputError
+from xmmda.exceptions import FileError, InputError, LimitError
 from xmmda.files.dialects import describes_fields
 from xmmda.files.formats import REPORTS, file_format, is_grib, reporting_damage, require_extra
 from xmmda.files.grib.cubes import as_models
@@ -22,6 +22,7 @@ from xmmda.files.grib.messages import scan
 from xmmda.files.labels import restore_labels
 from xmmda.files.netcdf.classic import require_whole
 from xmmda.files.netcdf.fields import checked
+from xmmda.files.netcdf.sizes import check_dimensions, check_sizes
 from xmmda.files.output.conventions import FORMAT_VERSION, restore_metadata
 from xmmda.files.output.layout import restore_layout
 from xmmda.files.remote import Remote
@@ -31,6 +32,8 @@ from xmmda.files.time.decoding import decode_times
 PathLike = str | os.PathLike[str]
 
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+# An index is read whole, so it waits until the limits have been checked.
+_UNDECODED["create_default_indexes"] = False
 _ZARR: dict[str, Any] = {"engine": "zarr", "consolidated": False}
 
 
@@ -43,6 +46,18 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
+def _indexed(data: xr.Dataset, path: Path | Remote) -> xr.Dataset:
+    try:
+        check_sizes(data, path)
+    except LimitError:
+        data.close()
+        raise
+    axes = {name: variable for name, variable in data.variables.items() if variable.dims == (name,)}
+    indexed = data.assign_coords(xr.Coordinates(axes))
+    indexed.set_close(data.close)
+    return indexed
+
+
 def _open(path: Path, group: str | None = None) -> xr.Dataset:
     kind = file_format(path)
     if kind is None:
@@ -53,14 +68,17 @@ def _open(path: Path, group: str | None = None) -> xr.Dataset:
         raise FileError(f"{path}: is {REPORTS[kind]}, which holds no forecast; open it as observations")
     if kind == "zarr":
         require_extra(path, "zarr", "zarr")
-        return xr.open_dataset(path, group=group, **_ZARR, **_UNDECODED)
+        return _indexed(xr.open_dataset(path, group=group, **_ZARR, **_UNDECODED), path)
     if kind == "classic":
         require_whole(path)
-        return xr.open_dataset(path, engine="netcdf4", lock=NETCDF_LOCK, **_UNDECODED)
+        return _indexed(xr.open_dataset(path, engine="netcdf4", lock=NETCDF_LOCK, **_UNDECODED), path)
     store = open_store(path)
-    data = xr.open_dataset(store.get_child_store(group) if group else store, **_UNDECODED)
+    store = store.get_child_store(group) if group else store
+    # xarray reads text as it opens a file.
+    check_dimensions(store.get_dimensions(), path)
+    data = xr.open_dataset(store, **_UNDECODED)
     data.encoding["source"] = str(path.absolute())
-    return data
+    return _indexed(data, path)
 
 
 @contextmanager
@@ -90,7 +108,7 @@ def _open_remote(source: Remote) -> xr.Dataset:
         require_extra(source, "zarr", "zarr")
     with reporting_damage(source), naming(source), warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
-        data = source.open(**_UNDECODED)
+        data = _indexed(source.open(**_UNDECODED), source)
         if not data.variables:
             raise FileError(
                 f"{source}: no variable is found; name a group that has some, or consolidate the store's "

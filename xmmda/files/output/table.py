@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,12 @@ from xmmda.disk import ERRORS_ATTRIBUTE
 from xmmda.disk.atomic import atomic_path
 from xmmda.exceptions import InputError
 from xmmda.files.quantities.units import units_of
+from xmmda.files.tables.text import guarded
 from xmmda.files.time.matching import valid_times
 from xmmda.grids.axes import FORECAST_DIMS, latitude_longitude
 
 # Each label along these has a column of its own.
 _ACROSS = ("model", "member", "quantile", "threshold", "threshold_below", "category")
-# Where a spreadsheet would begin a formula. Some split cells at semicolons, tabs and line ends.
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
 def is_table(path: Path) -> bool:
@@ -79,8 +77,7 @@ def _column(name: Hashable, variable: xr.Variable, rows: dict[Hashable, int]) ->
 
 
 def _as_text(value: object) -> str:
-    """With an apostrophe before whatever would be a formula, which is how spreadsheets mark text."""
     text = (
         value.decode(errors="replace") if isinstance(value, bytes) else "" if pd.isna(value) else str(value)
     )
-    return _FORMULA.sub(r"\1'", text)
+    return guarded(text)

@@ -17,6 +17,8 @@ from xmmda.files.decisions import decide
 from xmmda.files.labels import as_text
 from xmmda.files.quantities.parameters import standard_name
 
+Names = dict[str, list[Hashable]]  # by their lower case
+
 ERROR = "standard_error"
 PASSIVE = "passive"
 
@@ -37,13 +39,19 @@ _FALSE = ("false", "f", "no", "n", "0", "0.0", "", "nan", "none")
 _ADJUSTED = "_ADJUSTED"
 
 
-def _companions(obs: xr.Dataset, name: Hashable, endings: tuple[str, ...]) -> list[Hashable]:
+def _by_lower_case(obs: xr.Dataset) -> Names:
+    names: Names = {}
+    for name in obs.variables:
+        names.setdefault(str(name).lower(), []).append(name)
+    return names
+
+
+def _companions(obs: xr.Dataset, name: Hashable, endings: tuple[str, ...], names: Names) -> list[Hashable]:
     """The variables that a field names as its ancillaries, then those that are named after it."""
     linked = str(obs.variables[name].attrs.get("ancillary_variables", "")).split()
-    named = [f"{name}{ending}".lower() for ending in endings]
     found = [
         *filter(obs.variables.__contains__, linked),
-        *(n for n in obs.variables if str(n).lower() in named),
+        *(other for ending in endings for other in names.get(f"{name}{ending}".lower(), ())),
     ]
     return [other for other in dict.fromkeys(found) if other != name]
 
@@ -61,7 +69,8 @@ def _is_flag(name: Hashable, variable: xr.Variable) -> bool:
 
 def error_name(obs: xr.Dataset, name: Hashable) -> Hashable | None:
     """The variable that holds a field's errors."""
-    others = [n for n in _companions(obs, name, _ERROR_ENDINGS) if not _is_flag(n, obs.variables[n])]
+    companions = _companions(obs, name, _ERROR_ENDINGS, _by_lower_case(obs))
+    others = [n for n in companions if not _is_flag(n, obs.variables[n])]
     marked = [other for other in others if _is_error(obs.variables[other])]
     named = [other for other in others if str(other).lower().endswith(("error", "err", "uncertainty"))]
     wanted = f"{standard_name(obs.variables[name])} {ERROR}"
@@ -69,15 +78,17 @@ def error_name(obs: xr.Dataset, name: Hashable) -> Hashable | None:
     return next(iter(marked + named + [ERROR] * (ERROR in obs.coords) + by_meaning), None)
 
 
-def ancillaries(obs: xr.Dataset, name: Hashable) -> list[Hashable]:
+def ancillaries(obs: xr.Dataset, name: Hashable, names: Names | None = None) -> list[Hashable]:
     """A field's errors and flags."""
-    of_reports = [n for n in obs.variables if str(n).lower() in _REPORT_FLAGS and n != name]
-    return _companions(obs, name, _ERROR_ENDINGS + _FLAG_ENDINGS) + of_reports
+    names = names or _by_lower_case(obs)
+    of_reports = [other for flag in _REPORT_FLAGS for other in names.get(flag, ()) if other != name]
+    return _companions(obs, name, _ERROR_ENDINGS + _FLAG_ENDINGS, names) + of_reports
 
 
 def observed_variables(obs: xr.Dataset) -> list[Hashable]:
     """The observed fields, without their errors and flags."""
-    ancillary = {other for name in obs.variables for other in ancillaries(obs, name)}
+    names = _by_lower_case(obs)
+    ancillary = {other for name in obs.variables for other in ancillaries(obs, name, names)}
     return [name for name in obs.data_vars if name not in ancillary and not _is_error(obs.variables[name])]
 
 
@@ -127,9 +138,9 @@ def _raised(name: Hashable, flag: xr.Variable, *, if_absent: bool) -> xr.Variabl
     return xr.Variable(flag.dims, np.isin(as_text(flag).values, [str(code) for code in codes]))
 
 
-def _flags(obs: xr.Dataset, name: Hashable) -> dict[Hashable, xr.Variable]:
+def _flags(obs: xr.Dataset, name: Hashable, names: Names | None = None) -> dict[Hashable, xr.Variable]:
     dims = set(obs.variables[name].dims)
-    others = {other: obs.variables[other] for other in ancillaries(obs, name)}
+    others = {other: obs.variables[other] for other in ancillaries(obs, name, names)}
     return {other: flag for other, flag in others.items() if _is_flag(other, flag) and set(flag.dims) <= dims}
 
 
@@ -148,7 +159,7 @@ def flagged(obs: xr.Dataset, name: Hashable) -> xr.Variable | None:
 
 def as_flag(rejected: xr.Variable) -> xr.Variable:
     """Booleans as a CF flag."""
-    attrs = {"flag_values": np.int8([0, 1]), "flag_meanings": "accepted rejected"}
+    attrs = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "accepted rejected"}
     return xr.Variable(rejected.dims, rejected.data.astype(np.int8), attrs)
 
 
@@ -169,9 +180,10 @@ def with_passive(obs: xr.Dataset) -> xr.Dataset:
 def without_flagged(obs: xr.Dataset) -> xr.Dataset:
     """The observations with NaN where a quality flag calls them bad, suspect or missing."""
     changed = {}
+    names = _by_lower_case(obs)
     for name in observed_variables(obs):
         field = obs.variables[name]
-        for other, flag in _flags(obs, name).items():
+        for other, flag in _flags(obs, name, names).items():
             if (bad := _raised(other, flag, if_absent=True)) is not None:
                 decide("missing", f"{name} where {other} calls it bad, suspect or missing")
                 changed[name] = field = field.copy(data=field.where(~bad).data)
@@ -194,7 +206,7 @@ def with_adjusted(obs: xr.Dataset) -> xr.Dataset:
         mode = as_text(obs.variables.get("DATA_MODE", xr.Variable((), "R")))
         is_adjusted = adjusted.notnull() | (mode == "A") | (mode == "D")
         merged = raw.copy(data=adjusted.where(is_adjusted, raw).transpose(*raw.dims).data)
-        linked = [n for n in _companions(obs, other, _FLAG_ENDINGS) if n != error]
+        linked = [n for n in _companions(obs, other, _FLAG_ENDINGS, _by_lower_case(obs)) if n != error]
         if error is not None and obs.variables[error].notnull().any():
             linked.insert(0, error)
         elif error is not None:

@@ -20,6 +20,28 @@ _SPELLINGS = {
     **{"gpm": "m", "kt": "knot", "kts": "knot", "mofwaterequivalent": "m", "mph": "mile/hour"},
     **{"degt": "degree", "nmi": "nautical_mile"},
 }
+# What people type in any case, and UDUNITS rejects or takes for something else. A megametre is no depth of rain.
+_TYPED = {
+    r"km/?h(r|our)?|kph|kmph|kmperhour": "km/h",
+    r"m/s(ec)?|mps|met(er|re)s?(/|per)sec(ond)?": "m/s",
+    r"kn|kno?ts?": "knot",
+    r"mi(les?)?(/|per)h(r|our)?": "mile/hour",
+    r"mm": "mm",
+    r"cm": "cm",
+    r"m": "m",
+    r"in|inch(es)?": "inch",
+    r"ft|feet": "ft",
+    r"mm/h(r|our)?": "mm/h",
+    r"mm/d(ay)?": "mm/day",
+    r"in(ch(es)?)?(of)?hg": "inch_Hg",
+    r"mbars?|millibars?": "hPa",
+    r"kpa": "kPa",
+    r"pa": "Pa",
+    r"w/m[2²]": "W/m2",
+    r"cfs": "ft3/s",
+    r"pct|percent|%rh|rh%": "%",
+    r"°|º|deg\.?": "degree",
+}
 # Each scale's names, the kelvins in its degree, and the degrees from absolute zero to its zero.
 _TEMPERATURES = {
     "degC": ("c|℃|celsius|celcius|centigrade", 1.0, 273.15),
@@ -54,9 +76,13 @@ def _respelled(units: str) -> str:
     for scale, (names, _, _) in _TEMPERATURES.items():
         if re.fullmatch(f"{_DEGREES}({names})(scale|degrees?)?", letters):
             return scale
-    return _SPELLINGS.get(letters, units)
+    if letters in _SPELLINGS:
+        return _SPELLINGS[letters]
+    typed = re.sub(r"(?<=/) | (?=/)|[ _](?=per|of|hg|rh)|(?<=per)[ _]|(?<=of)[ _]", "", units.lower())
+    return next((known for pattern, known in _TYPED.items() if re.fullmatch(pattern, typed)), units)
 
 
+@lru_cache(maxsize=256)
 def spelled_for_cf(units: str) -> str:
     """Units under the name that UDUNITS knows them by.
 

@@ -104,7 +104,7 @@ def _values(message: Message, key: str, size: int) -> list[float | str]:
     return [
         (v.strip() if v.isprintable() and "\ufffd" not in v else "") or nan
         if isinstance(v, str)
-        else (nan if v in missing else float(v))
+        else (nan if v in missing else float(cast(float, v)))
         for v in values
     ]
 
@@ -141,8 +141,9 @@ def _reports(message: Message) -> Iterator[list[_Element]]:
                 values = [float(v) * _SECONDS.get(str(message[f"{key}->units"]), nan) for v in values]
             elif name == "nonCoordinateGeopotential":
                 values = [float(v) / _GRAVITY for v in values]
-            for report, *rest in zip(reports, values, _flags(message, key, attributes, size), strict=True):
-                report.append(_Element(name, *rest))
+            flags = _flags(message, key, attributes, size)
+            for report, value, flag in zip(reports, values, flags, strict=True):
+                report.append(_Element(name, value, flag))
         yield from reports
 
 
@@ -312,14 +313,14 @@ def read_bufr(path: Path) -> xr.Dataset:
         table.loc[np.isnan(_first(table, "pressure")), "geopotential_height"] = nan
     if "wind_speed" in table:
         table["wind_from_direction"] = _first(table, "wind_from_direction")
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     for name in (*filter(table.__contains__, _MEASURED), *rain):
         flags = _first(table, f"{name}_flag")
         flags = np.where(_first(table, _ROLL) == 1, 2, flags) if "wind" in name else flags
         meaning, units = (_RAIN, "kg m-2") if name in rain else (name, _MEASURED[name][0])
         about = {"standard_name": meaning, "units": units, "cell_methods": "time: sum" * (name in rain)}
         variables |= observed(name, _first(table, name), about, flags=(_QUALITY, flags))
-    has_level = np.isfinite([coords[name] for name in ("pressure", "height", "depth")]).any(axis=0)
+    has_level = np.any([np.isfinite(coords[name]) for name in ("pressure", "height", "depth")], axis=0)
     data = as_dataset(variables, coords, ~has_level & ~table[SET].str.endswith("surface").to_numpy())
     for name in rain:
         period = pd.Timedelta(name.rpartition("_")[2])

@@ -204,7 +204,7 @@ def read_obs_seq(path: Path) -> xr.Dataset:
     names = np.array([name for name, _ in quantities], str)[index]
     limits.check_cells(path, len(index), 3 * len(dict(quantities)))
     errors = np.sqrt(np.where(numbers.variance >= 0, numbers.variance, np.nan))
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     for name, about in dict(quantities).items():
         own = np.where(names == name, 1.0, np.nan)
         if name.endswith("salinity") and not (own * numbers.value > 0.1).any():

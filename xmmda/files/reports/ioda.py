@@ -157,7 +157,9 @@ def _is_at_surface(name: str) -> bool:
     return bool(_ON_MAST.search(name) or re.search("surface|sea_level|sea_ice", _MEANINGS.get(name, "")))
 
 
-def _block(groups: Mapping[str, xr.Dataset], names: list[str], places: Group, system: str) -> xr.Dataset:
+def _block(
+    groups: Mapping[str, xr.Dataset], names: list[str], places: Mapping[str, xr.Variable], system: str
+) -> xr.Dataset:
     """Variables that have the same dimensions, with a row for each channel or level at each location."""
     sizes = {
         dim: n for dim, n in groups["/ObsValue"].variables[names[0]].sizes.items() if "Event" not in str(dim)
@@ -177,10 +179,10 @@ def _block(groups: Mapping[str, xr.Dataset], names: list[str], places: Group, sy
 
     # A run writes these at each outer loop, and the last is its verdict.
     verdicts = sorted((g for g in groups if re.fullmatch(r"/EffectiveQC\d*", g)), key=natural_order)[::-1]
-    coords = {str(role): own.values for role, place in places.items() if (own := flat(place)) is not None}
+    coords = {role: own.values for role, place in places.items() if (own := flat(place)) is not None}
     size = int(np.prod(list(sizes.values())))
     at_surface = np.full(size, _is_at_surface(names[0]))
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     passive = {}
     for name in names:
         values = first(name, "/ObsValue")

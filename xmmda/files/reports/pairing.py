@@ -158,9 +158,9 @@ def by_field(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
             if field is not None:
                 parts = targets.setdefault(field.name, {})
                 parts[name] = parts.get(name, False) | rows
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     labels = obs[QUANTITY].values.astype(object) if QUANTITY in obs.coords else None
-    used = []
+    used: list[Hashable] = []
     for target, parts in targets.items():
         # A bare name, such as T, does not say whether it is of the air or of the sea.
         if len({"sea_" in str(standard_name(obs.variables[name])) for name in parts}) > 1:
@@ -168,7 +168,8 @@ def by_field(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
         decide("paired", f"the observed {' and '.join(map(str, parts))} with {target}")
         variables |= _gathered(obs, target, parts)
         used += parts
-        for name, rows in parts.items() if labels is not None else ():
-            labels[rows & (obs[QUANTITY].values == name)] = target
+        if labels is not None:
+            for name, rows in parts.items():
+                labels[rows & (obs[QUANTITY].values == name)] = target
     obs = _without(obs, list(dict.fromkeys(used))).assign(variables)
     return obs if labels is None else obs.assign_coords({QUANTITY: (ROWS, labels.astype(str))})

@@ -11,27 +11,30 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xmmda import limits
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
 from xmmda.files.decisions import decide
 from xmmda.files.quantities.quality import PASSIVE, with_passive
 from xmmda.files.quantities.units import parse_units
 from xmmda.files.reading import naming
+from xmmda.files.tables.cells import Column, blanked, distinct, repeated
 from xmmda.files.tables.clock import take_times, take_zones
 from xmmda.files.tables.dates import read_times
 from xmmda.files.tables.headings import ROLES, position, read_headings, with_choices
 from xmmda.files.tables.layout import Layout, find_layout
 from xmmda.files.tables.leads import at_valid_times
+from xmmda.files.tables.long import long_variables, take_long
 from xmmda.files.tables.notes import with_notes
-from xmmda.files.tables.numbers import Column, decimal_mark, is_number, read_numbers
-from xmmda.files.tables.ragged import ROWS, SET
+from xmmda.files.tables.numbers import decimal_mark, is_number, read_numbers
+from xmmda.files.tables.ragged import QUANTITY, ROWS, SET
 from xmmda.files.tables.services import UNKNOWN, Service, service_of
 from xmmda.files.tables.spans import with_spans
-from xmmda.files.tables.text import read_table_and_notes
+from xmmda.files.tables.text import read_table_and_notes, unguarded
 from xmmda.files.tables.values import as_variable, cleaned, is_numeric
 from xmmda.files.time.decoding import decode_times
 from xmmda.files.time.units import split_since
 from xmmda.files.time.zones import read_zone
-from xmmda.grids.names import HEIGHT_IF_NO_LEVEL, LAND, MODEL_HEIGHT, SEA, key, without_length
+from xmmda.grids.names import HEIGHT_IF_NO_LEVEL, LAND, MODEL_HEIGHT, PRESSURE, SEA, key, without_length
 
 _ERROR = re.compile(r"(?:(.+?)_)??(?:obs_|standard_|std_?)?(?:error|err|uncertainty|sigma|std|sd)")
 _PLACES = (
@@ -65,12 +68,12 @@ def _columns(layout: Layout, chosen: dict[str, str]) -> tuple[dict[str, Column],
     usual = {role: text for role, text in service.roles.items() if position(text, layout.header) is not None}
     chosen = {role: text for role, text in usual.items() if text not in chosen.values()} | chosen
     headings = with_choices(layout.header, chosen)
-    lines = [line for line, _ in layout.body]
+    lines = layout.lines
     columns = {}
     for i, (text, name, units) in enumerate(headings):
-        cells = [cells[i] if i < len(cells) else "" for _, cells in layout.body]
+        cells = layout.body[:, i]
         # A first column without a heading holds the row numbers of pandas or R.
-        if text or (i > 0 and any(cells)):
+        if text or (i > 0 and (cells != "").any()):
             below = layout.units[i].strip("()[]").removeprefix("-") if i < len(layout.units) else ""
             name = text if name not in chosen and re.fullmatch(service.labels, text) else name
             columns[name] = Column(name, cells, lines, units or below or None, text)
@@ -82,16 +85,17 @@ def _columns(layout: Layout, chosen: dict[str, str]) -> tuple[dict[str, Column],
                 raise OptionError(
                     f"columns= gives {given!r} for {name!r}; the headings are {listed(layout.header)}"
                 )
-            columns[name] = Column(name, [given] * len(lines), lines, heading=given, is_given=True)
+            columns[name] = Column(name, repeated(given, len(lines)), lines, heading=given, is_given=True)
     if service.long and all(name in columns for name in service.long):
         names, values = columns[service.long[0]], columns.pop(service.long[1])
-        for name in sorted(set(names.cells) - {"", *columns}):
-            cells = [cell if own == name else "" for own, cell in zip(names.cells, values.cells, strict=True)]
-            columns[name] = Column(name, cells, lines, heading=name)
+        elements = sorted(set(distinct(names.cells)[0]) - {"", *columns})
+        limits.check_cells("the table's variables", len(lines), len(elements))
+        for name in elements:
+            columns[name] = Column(name, blanked(values.cells, names.cells != name), lines, heading=name)
     return columns, service
 
 
-def _coordinate(column: Column, decimal: str) -> xr.Variable:
+def _coordinate(column: Column, decimal: str, *, may_be_numbers: bool = False) -> xr.Variable:
     decimal = "." if column.is_given else decimal
     if column.name in _DEGREES:
         values = read_numbers(column, decimal, angles=True)
@@ -102,18 +106,26 @@ def _coordinate(column: Column, decimal: str) -> xr.Variable:
         return xr.Variable(
             ROWS, np.where(np.abs(values) < 999, values, np.nan), {"units": _DEGREES[column.name]}
         )
-    if column.name not in ("station", SET, PASSIVE) and column.name in ROLES and is_numeric(column):
+    is_label = column.name in ("station", SET, PASSIVE) or not (may_be_numbers or column.name in ROLES)
+    if not is_label and is_numeric(column):
         try:
             values = read_numbers(column, decimal)
         except InputError:
-            if column.name != "elevation":  # which places no observation
+            # These place no observation.
+            if column.name != "elevation" and column.name in (*ROLES, *PRESSURE):
                 raise
         else:
             counts = column.name in ("site", "scale") and np.all(
                 (values == np.round(values)) & (abs(values) < 1e18)
             )
             return xr.Variable(ROWS, values.astype(np.int64) if counts else values, _stated_units(column))
-    return xr.Variable(ROWS, np.array(column.cells, dtype=str))
+    texts, index = distinct(column.cells)
+    # An array of labels gives each the room of the longest.
+    size = 4 * len(index) * max(map(len, texts))
+    limits.check_limit(
+        f"the size in bytes of the column {column.name!r}", size, limits.TABLE_BYTES, "shorten its text"
+    )
+    return xr.Variable(ROWS, np.array(list(map(unguarded, texts)), dtype=str)[index])
 
 
 def _stated_units(column: Column) -> dict[str, str]:
@@ -145,11 +157,14 @@ def _variables(
     columns: list[Column], decimal: str, service: Service, options: TableOptions, path: Path
 ) -> dict[str, xr.Variable]:
     """The columns that can be read. One that cannot stops the reading only if it was asked for, or is all."""
-    variables, problems = {}, []
+    variables, problems, unknown = {}, [], []
     for column in columns:
-        if column.units and parse_units(column.units) is None:
+        is_unknown = column.units and parse_units(column.units) is None
+        if is_unknown:
             column = replace(column, name=f"{column.name} ({column.units})", units=None)
         has_units = options.with_units is None or column.name in options.with_units
+        if is_unknown and not has_units and (not options.wanted or column.name in options.wanted):
+            unknown.append(column.name)
         try:
             variable = as_variable(column, decimal, service.measure(column.heading), has_units=has_units)
         except InputError as error:
@@ -162,6 +177,13 @@ def _variables(
         raise problems[0]
     for problem in () if options.wanted else problems:
         warnings.warn(f"{path}: {problem}; the column is left out", XmmdaWarning, stacklevel=4)
+    if unknown and not options.of_predictors:
+        warnings.warn(
+            f"{path}: what is in brackets in {listed(unknown)} is not known as units, so the values are taken "
+            "to be in the forecast's; give units=",
+            XmmdaWarning,
+            stacklevel=4,
+        )
     return variables
 
 
@@ -211,24 +233,31 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
             n: c if n in labels else cleaned(columns, n, service, options.marks) for n, c in columns.items()
         }
         time = take_times(columns)
-        zones = take_zones(columns, time, service.zones) if time else []
+        zones = take_zones(columns, time, service.zones) if time else {}
         numbers = [column for name, column in columns.items() if name not in labels and not column.is_given]
         decimal = options.decimal or _decimal(numbers, layout.delimiter, options.wanted)
+        long = {} if options.of_predictors or service is not UNKNOWN else take_long(columns, options.wanted)
 
         coords: dict[Hashable, xr.Variable] = {}
         if time is not None:
             times = read_times(time, zones, options.dayfirst, decimal, on_earth="lat" in columns)
             counted = times.dtype.kind == "f" and split_since(time.units)
             coords["time"] = xr.Variable(ROWS, times, _stated_units(time) if counted else {})
-        candidates = [column for column in numbers if column.name not in ROLES]
+        candidates = [column for column in numbers if column.name not in ROLES and not long]
         observed = [column for column in candidates if column.name in options.wanted or is_numeric(column)]
+        are_observed = set(observed)
         for name, column in columns.items():
-            if not any(column is each for each in observed):
-                coords[name] = _coordinate(column, decimal)
+            if column not in are_observed:
+                coords[name] = _coordinate(column, decimal, may_be_numbers=bool(long) and name not in labels)
             if name in ROLES and not key(column.heading).startswith(name):
                 decide("columns", f"{name} is {column.heading}")
         observed = observed or ([] if options.of_predictors else candidates[-1:])
         variables = _variables(observed, decimal, service, options, path)
+        _link_errors(variables, options)
+        if long:
+            variables, coords[QUANTITY] = long_variables(long, decimal, coords)
+        elif service.long and service.long[0] in coords:
+            coords[QUANTITY] = coords[service.long[0]]
         if not (variables or options.of_predictors):
             raise InputError(
                 f"no column holds observed values, only {listed(coords)}; name one with columns="
@@ -237,13 +266,12 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
             raise InputError(
                 f"only one of 'lat' and 'lon' is among {listed(columns)}; name both with columns="
             )
-        _link_errors(variables, options)
         if clashes := variables.keys() & coords.keys():
             raise InputError(f"two columns would be called {listed(clashes)}; rename one with columns=")
         data = at_valid_times(
             decode_times(xr.Dataset(variables, coords)), text, layout.header, options.wanted
         )
         data = with_passive(data)
-    data = data.set_coords([name for name, column in data.items() if column.dtype.kind != "f"])
+    data = data.set_coords([name for name in data.data_vars if data.variables[name].dtype.kind != "f"])
     headings = {name: columns[name].heading for name in variables if name in columns}
     return with_spans(data, service, headings, options.wanted)

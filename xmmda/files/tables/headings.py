@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xmmda.exceptions import InputError, OptionError, listed
+from xmmda.files.tables.text import unguarded
 from xmmda.files.time.zones import read_zone
 from xmmda.grids import names
 from xmmda.grids.names import key, without_length
@@ -75,7 +76,7 @@ def is_zone(text: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _heading(cell: str) -> Heading:
-    text = unicodedata.normalize("NFKC", cell).lstrip("# ")
+    text = unicodedata.normalize("NFKC", unguarded(cell)).lstrip("# ")
     bracketed = _BRACKETED_UNITS.fullmatch(text)
     text, units = (bracketed[1], bracketed[2].strip()) if bracketed else (text, None)
     # As in time_utc and "Local time".
@@ -154,19 +155,17 @@ def with_choices(cells: list[str], chosen: dict[str, str]) -> list[Heading]:
                 "columns=, or give each one heading of its own"
             )
         owners[role] = next(iter(rivals), -1)
-    named: list[Heading] = []
+    named: dict[str, Heading] = {}
     for i, heading in enumerate(headings):
         name = given.get(i, heading.name)
         if owners.get(name, i) != i:
             name = (
                 heading.text
-                if heading.text not in ROLES.keys() | owners.keys()
+                if heading.text not in ROLES and heading.text not in owners
                 else f"{heading.text}_{i + 1}"
             )
-        name = (
-            f"{name or 'column'}_{i + 1}"
-            if name in [other.name for other in named] or (i and not name)
-            else name
-        )
-        named.append(heading._replace(name=name))
-    return named
+        name = f"{name or 'column'}_{i + 1}" if name in named or (i and not name) else name
+        while name in named:
+            name += "_"
+        named[name] = heading._replace(name=name)
+    return list(named.values())

@@ -7,11 +7,16 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from xmmda import limits
 from xmmda.exceptions import InputError, XmmdaWarning
+from xmmda.files.tables.cells import TEXT, Cells, Index
 from xmmda.files.tables.headings import ROLES, position, read_headings
 from xmmda.files.tables.numbers import is_number
 from xmmda.files.tables.services import SERVICES, service_of
@@ -19,6 +24,10 @@ from xmmda.files.tables.services import SERVICES, service_of
 Row = tuple[int, list[str]]  # the line's number and its cells
 
 _SAMPLE_LINES = 600
+_SAMPLE_CHARACTERS = 200_000
+# So many cells, or characters, are held as Python objects at a time.
+_BLOCK = 10_000
+_COMMENT = re.compile(r"#([\s#=*-]|$)|```")
 _NUMBER_LIKE = re.compile(r"[+-]?\d([\d.,]|$)")
 # USGS gives each column's width and type where others give units.
 _FORMAT = re.compile(r"\d+[sdn]")
@@ -30,26 +39,43 @@ class Layout(NamedTuple):
     delimiter: str
     header: list[str]
     units: list[str]
-    body: list[Row]
+    body: Cells  # (row, column)
+    lines: Index
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        text = text.replace("\t", " ")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+def _lines(text: str, comments: set[int]) -> Iterator[str]:
+    """The lines of a text. The numbers of those that are comments are noted as they pass."""
+    start = number = 0
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK) + 1 or len(text)
+        for line in io.StringIO(text[start:end]):
+            number += 1
+            if line[0] in "#`" and _COMMENT.match(line):
+                comments.add(number)
+                # A quote in a remark must not swallow the rows under it.
+                line = line.replace('"', "") if line.count('"') % 2 else line
+            yield line
+        start = end
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    is_spaced = delimiter == " "
+    lines = (line.replace("\t", " ") for line in lines) if is_spaced else lines
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        found = [(line, cells) for line, cells in rows if any(cells)]
+        for raw in reader:
+            if any(cells := list(map(str.strip, raw))):
+                # A mark of a comment that stands apart is no cell.
+                yield reader.line_num, cells[1:] if is_spaced and cells[0] == "#" and cells[1:] else cells
     except csv.Error as error:
         raise InputError(
             f"cannot be split into cells ({error}); look for a quote that is not closed"
         ) from None
-    # A mark of a comment that stands apart is no cell.
-    return [(line, cells[delimiter == " " and cells[0] == "#" and len(cells) > 1 :]) for line, cells in found]
 
 
 def _width(cells: list[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+    return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
 
 
 def _agreement(rows: list[Row]) -> int:
@@ -70,11 +96,11 @@ def _find_header(rows: list[Row], chosen: Collection[str]) -> tuple[int, int]:
     return best[0][0], -best[1]
 
 
-def _delimiter(sample: str, chosen: Collection[str]) -> str:
+def _delimiter(sample: list[str], chosen: Collection[str]) -> str:
     """The one that gives headings with rows under them, or else the most rows of one length."""
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = _split(sample, delimiter)
+        rows = list(_split(sample, delimiter))
         known, first = _find_header(rows, chosen)
         return known * (_agreement(rows[first:]) > 1 and len(rows[first][1]) > 1), _agreement(rows)
 
@@ -90,64 +116,99 @@ def _is_footer(cells: list[str], header: list[str]) -> bool:
     return is_note or cells[0].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average")
 
 
-def _rows(text: str, chosen: Collection[str]) -> tuple[str, list[Row], set[int]]:
-    """The delimiter, the rows that are not blank, and the numbers of the lines that are comments."""
-    lines = io.StringIO(text, newline=None).readlines()
-    comments = {n for n, line in enumerate(lines, 1) if re.match(r"#([\s#=*-]|$)|```", line)}
-    for n in comments:
-        # A quote in a remark must not swallow the rows under it.
-        lines[n - 1] = lines[n - 1].replace('"', "") if lines[n - 1].count('"') % 2 else lines[n - 1]
-    text = "".join(lines)
+def _sample(text: str) -> list[str]:
+    """The first lines, and fewer if they are long."""
+    sample: list[str] = []
+    size = 0
+    for line in islice(_lines(text, set()), _SAMPLE_LINES):
+        sample.append(line)
+        if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(sample) > 20:
+            break
+    return sample
+
+
+def _rows(
+    text: str, sample: list[str], chosen: Collection[str], comments: set[int]
+) -> tuple[str, Iterator[Row]]:
+    """The delimiter, and the rows."""
+    lines = _lines(text, comments)
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text, re.IGNORECASE):
         if declared[1] == '"':
             raise InputError("line 1 declares a quote as the delimiter; correct it")
-        return declared[1], _split(text, declared[1])[1:], comments
+        return declared[1], islice(_split(lines, declared[1]), 1, None)
     for pattern, headings in (service.unwritten for service in SERVICES if service.unwritten):
         if re.match(pattern, text):
-            return ",", [(0, headings.split(",")), *_split(text, ",")], comments
+            return ",", chain([(0, headings.split(","))], _split(lines, ","))
     for pattern in {service.framed for service in SERVICES if service.framed}:
-        if found := re.search(pattern, "".join(lines[:_SAMPLE_LINES]), re.MULTILINE):
-            above = text.count("\n", 0, found.start())
+        if found := re.search(pattern, "".join(sample), re.MULTILINE):
+            above = found.string.count("\n", 0, found.start())
             width = found[0].count(";") + 1
-            rows = _split("\n" * above + text[found.start() :].replace('"', ""), ";")
-            return ";", [(n, cells[:width]) for n, cells in rows if any(cells[:width])], comments
-    delimiter = _delimiter("".join(lines[:_SAMPLE_LINES]), chosen)
-    return delimiter, _split(text, delimiter), comments
+            rows = _split(("" if i < above else line.replace('"', "") for i, line in enumerate(lines)), ";")
+            return ";", ((n, cells[:width]) for n, cells in rows if any(cells[:width]))
+    delimiter = _delimiter(sample, chosen)
+    return delimiter, _split(lines, delimiter)
+
+
+def _body(rows: Iterator[Row], header: list[str], most: int, path: Path) -> tuple[Cells, Index]:
+    """The cells of at ``most`` so many rows, and their lines."""
+    size, least = len(header), _width(header)
+    body, lines = np.empty((most, size), TEXT, order="F"), np.empty(most, np.intp)
+    misfit = None
+    end = 0
+    while block := list(islice(rows, _BLOCK // size + 1)):
+        for i, (line, cells) in enumerate(block):
+            if len(cells) != size:
+                if misfit is None and (len(cells) < least or any(cells[size:])):
+                    misfit = end + i, len(cells)
+                block[i] = line, (cells + [""] * size)[:size]
+        lines[end : end + len(block)], body[end : end + len(block)] = zip(*block, strict=True)
+        end += len(block)
+    while end and _is_footer(body[end - 1].tolist(), header):
+        end -= 1
+        warnings.warn(
+            f"{path}: line {lines[end]}, {body[end, 0]!r}, is left out as a note or a total",
+            XmmdaWarning,
+            stacklevel=5,
+        )
+    if not end:
+        raise InputError("there are headings but no rows; give at least one observation")
+    if misfit and misfit[0] < end:
+        raise InputError(
+            f"line {lines[misfit[0]]} has {misfit[1]} cells under {size} headings; complete the row, and "
+            "quote any cell that holds the delimiter"
+        )
+    return body[:end], lines[:end]
 
 
 def find_layout(text: str, path: Path, chosen: Collection[str]) -> Layout:
     """The table in a text. ``chosen`` are headings that the user says it has."""
-    delimiter, rows, comments = _rows(text, chosen)
-    known, first = _find_header(rows[:_SAMPLE_LINES], chosen)
-    if rows and service_of([heading.text for heading in read_headings(rows[0][1])]).framed:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    most = text.count("\n") + 1
+    limits.check_rows(path, most - 2)
+    sample = _sample(text)
+    limits.check_cells(path, 1, max((line.count(mark) + 1 for line in sample for mark in ",;|\t"), default=0))
+    comments: set[int] = set()
+    delimiter, rows = _rows(text, sample, chosen, comments)
+    head = list(islice(rows, len(sample)))
+    known, first = _find_header(head, chosen)
+    if head and service_of([heading.text for heading in read_headings(head[0][1])]).framed:
         first = 0
     elif not known:
         raise InputError(
             "no row names the columns; start the table with headings such as 'time,lat,lon,temperature', "
             "or say which are which with columns="
         )
-    header = rows[first][1]
-    body = [(n, cells) for n, cells in rows[first + 1 :] if cells != header]
+    header = head[first][1]
+    limits.check_cells(path, most - 2, len(header))
+    rows = (row for row in chain(head[first + 1 :], rows) if row[1] != header)
     # Units may be commented out as the headings are, but then there is one for each.
-    while body and body[0][0] in comments and len(body[0][1]) != len(header):
-        body.pop(0)
+    rows = dropwhile(lambda row: row[0] in comments and len(row[1]) != len(header), rows)
+    top = list(islice(rows, 2))
     units: list[str] = []
-    if len(body) > 1 and (
-        all(map(_FORMAT.fullmatch, body[0][1])) or not any(map(_NUMBER_LIKE.match, body[0][1]))
+    if len(top) > 1 and (
+        all(map(_FORMAT.fullmatch, top[0][1])) or not any(map(_NUMBER_LIKE.match, top[0][1]))
     ):
-        units = body[0][1]
-    body = [(n, cells) for n, cells in body if n not in comments and cells != units]
-    while body and _is_footer(body[-1][1], header):
-        line, cells = body.pop()
-        warnings.warn(
-            f"{path}: line {line}, {cells[0]!r}, is left out as a note or a total", XmmdaWarning, stacklevel=4
-        )
-    if not body:
-        raise InputError("there are headings but no rows; give at least one observation")
-    for line, cells in body:
-        if len(cells) < _width(header) or any(cells[len(header) :]):
-            raise InputError(
-                f"line {line} has {len(cells)} cells under {len(header)} headings; complete the row, and "
-                "quote any cell that holds the delimiter"
-            )
-    return Layout(delimiter, header, [] if all(map(_FORMAT.fullmatch, units)) else units, body)
+        units = top[0][1]
+    rows = (row for row in chain(top, rows) if row[0] not in comments and row[1] != units)
+    body, lines = _body(rows, header, most, path)
+    return Layout(delimiter, header, [] if all(map(_FORMAT.fullmatch, units)) else units, body, lines)

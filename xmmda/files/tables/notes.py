@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 import warnings
 from bisect import bisect_right
+from functools import partial
 
 from xmmda.exceptions import XmmdaWarning
-from xmmda.files.tables.numbers import Column
+from xmmda.files.tables.cells import Cells, Column, mapped, repeated
 from xmmda.files.tables.services import Service
 
 _KEYS = ("of", "since")
@@ -17,12 +18,12 @@ def _day(text: str) -> str:
     return text.replace("-", "")[:8]
 
 
-def _days(columns: dict[str, Column]) -> list[str]:
+def _days(columns: dict[str, Column]) -> Cells:
     dates = columns.get("date") or columns.get("time")
-    return [_day(cell) for cell in dates.cells] if dates else [""] * len(next(iter(columns.values())).cells)
+    return mapped(_day, dates.cells) if dates else repeated("", len(next(iter(columns.values())).cells))
 
 
-def _noted(pattern: str, text: str, columns: dict[str, Column]) -> dict[str, list[str]]:
+def _noted(pattern: str, text: str, columns: dict[str, Column]) -> dict[str, Cells]:
     """Each row takes the latest note on its station that is not after it, or else the first."""
     histories: dict[str | None, dict[str, dict[str, str]]] = {}
     for found in re.finditer(pattern, text, re.MULTILINE):
@@ -32,13 +33,15 @@ def _noted(pattern: str, text: str, columns: dict[str, Column]) -> dict[str, lis
         return {}
     starts = {station: sorted(history) for station, history in histories.items()}
     days = _days(columns)
-    stations: list[str] | list[None] = [None] * len(days) if None in histories else columns["station"].cells
-    notes = [
-        histories[station][own[max(bisect_right(own, day) - 1, 0)]] if (own := starts.get(station)) else {}
-        for station, day in zip(stations, days, strict=True)
-    ]
+    stations = repeated("", len(days)) if None in histories else columns["station"].cells
+
+    def noted(name: str, station: str, day: str) -> str:
+        of = None if None in histories else station
+        own = starts.get(of)
+        return histories[of][own[max(bisect_right(own, day) - 1, 0)]].get(name, "") if own else ""
+
     names = [name for name in re.compile(pattern).groupindex if name not in _KEYS]
-    return {name: [note.get(name, "") for note in notes] for name in names}
+    return {name: mapped(partial(noted, name), stations, days) for name in names}
 
 
 def with_notes(columns: dict[str, Column], text: str, service: Service) -> dict[str, Column]:
@@ -50,8 +53,8 @@ def with_notes(columns: dict[str, Column], text: str, service: Service) -> dict[
         until, zone = service.local_time
         days = _days(columns)
         if zone:
-            noted["zone"] = [zone if day < until else "UTC" for day in days]
-        elif any("" < day < until for day in days):
+            noted["zone"] = mapped(lambda day: zone if day < until else "UTC", days)
+        elif ((days != "") & (days < until)).any():
             warnings.warn(
                 f"the times before {until[:4]} are read as UTC, but those of {service.name} may be local; "
                 "open the ZIP archive, which says which, or give a 'zone' with columns=",

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xmmda.exceptions import InputError
+from xmmda.files.tables.cells import Cells, Column, distinct, holds
 
 MISSING = frozenset(
     (
@@ -45,27 +45,11 @@ _GROUPED = {
     ".": re.compile(r"[+-]?\d{1,3}(,\d{2,3})*,\d{3}(\.\d*)?"),
     ",": re.compile(r"[+-]?\d{1,3}(\.\d{3})+(,\d*)?"),
 }
+_VOTES = 1000  # of a column, on its decimal mark
 _ANGLE = re.compile(
     r"([NSEW])?\s*([+-]?)([\d.,]+)\s*[°º]?\s*(?:([\d.,]+)\s*['′]\s*)?(?:([\d.,]+)\s*(?:\"|″|'')\s*)?([NSEW])?",
     re.IGNORECASE,
 )
-
-
-@dataclass
-class Column:
-    """A column's heading and cells, and the line that each cell is on."""
-
-    name: str
-    cells: list[str]
-    lines: list[int]
-    units: str | None = None
-    heading: str = ""  # as the file has it, where ``name`` is its role or the user's name for it
-    is_given: bool = False  # and not read from the table's rows
-
-    def complaint(self, cell: str, problem: str) -> InputError:
-        """An error that points at the first place where a cell occurs."""
-        line = self.lines[self.cells.index(cell)]
-        return InputError(f"line {line}: {cell!r} in the column {self.name!r} {problem}")
 
 
 def _plain(cell: str) -> str:
@@ -79,28 +63,32 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_plain(cell)))
 
 
+def _marks(column: Column, doubtful: list[tuple[Column, str]]) -> Iterator[str]:
+    """The decimal mark of each number that shows it. One whose comma may part thousands is noted."""
+    for cell in distinct(column.cells[holds(column.cells, ".") | holds(column.cells, ",")])[0]:
+        plain = _plain(cell).rstrip("°NSEW ")
+        marks = re.findall(r"[.,]", plain)
+        if not marks or not _NUMBER.fullmatch(plain):
+            continue
+        if _MAY_BE_THOUSANDS.fullmatch(plain):
+            doubtful += [(column, cell)] * (marks == [","] and not doubtful)
+        elif marks.count(marks[-1]) == 1:
+            yield marks[-1]
+
+
 def decimal_mark(columns: Iterable[Column], delimiter: str) -> str:
     """The decimal mark that the table's numbers show."""
     columns = list(columns)
-    if not any("," in cell for column in columns for cell in column.cells):
+    with_commas = (column.cells[holds(column.cells, ",")] for column in columns)
+    # The commas in names say nothing of numbers.
+    if not any(re.search(r"\d,|,\d", cell) for cells in with_commas for cell in distinct(cells)[0]):
         return "."
-    votes = {".": 0, ",": 0}
-    doubtful = None
-    for column in columns:
-        for cell in dict.fromkeys(column.cells):
-            plain = _plain(cell).rstrip("°NSEW ")
-            marks = re.findall(r"[.,]", plain)
-            if not marks or not _NUMBER.fullmatch(plain):
-                continue
-            if _MAY_BE_THOUSANDS.fullmatch(plain):
-                doubtful = doubtful or ((column, cell) if marks == [","] else None)
-            elif marks.count(marks[-1]) == 1:
-                votes[marks[-1]] += 1
-    if not any(votes.values()) and doubtful and delimiter != ";":
-        raise doubtful[0].complaint(
-            doubtful[1], "may have a decimal comma or thousands; give decimal=',' or '.'"
-        )
-    return "," if votes[","] > votes["."] or not any(votes.values()) else "."
+    doubtful: list[tuple[Column, str]] = []
+    votes = [mark for column in columns for mark in islice(_marks(column, doubtful), _VOTES)]
+    if not votes and doubtful and delimiter != ";":
+        column, cell = doubtful[0]
+        raise column.complaint(cell, "may have a decimal comma or thousands; give decimal=',' or '.'")
+    return "," if votes.count(",") > votes.count(".") or not votes else "."
 
 
 def _number(cell: str, decimal: str) -> float:
@@ -123,20 +111,30 @@ def _angle(cell: str, decimal: str) -> float:
     return -size if sign == "-" or (before or after or "").upper() in ("S", "W") else size
 
 
+def are_plain(cells: Cells, decimal: str = ".,") -> NDArray[np.bool_]:
+    """Which cells have digits, and nothing else but signs, exponents and these decimal marks."""
+    digits = np.strings.strip(cells, f"+-{decimal}")
+    return np.asarray((digits != "") & (np.strings.lstrip(digits, f"0123456789eE+-{decimal}") == ""))
+
+
 def read_numbers(column: Column, decimal: str, *, angles: bool = False) -> NDArray[np.float64]:
     """The cells as floats, NaN where missing. Angles may have a hemisphere, minutes and seconds."""
-    if decimal == "." and not any("_" in cell for cell in column.cells):
+    values = np.empty(len(column.cells))
+    is_plain = are_plain(column.cells, decimal)
+    plain = column.cells if is_plain.all() else column.cells[is_plain]
+    try:
+        values[is_plain] = plain if decimal == "." else np.strings.replace(plain, ",", ".")
+    except ValueError:
+        is_plain[:] = False
+    others, index = distinct(column.cells[~is_plain])
+    numbers = []
+    for cell in others:
         try:
-            return np.array(column.cells, dtype=np.float64)
-        except ValueError:
-            pass
-    values = {}
-    for cell in dict.fromkeys(column.cells):
-        try:
-            values[cell] = (
+            numbers.append(
                 np.nan if cell.lower() in MISSING else (_angle if angles else _number)(cell, decimal)
             )
         except ValueError:
             problem = f"is not a number with the decimal mark {decimal!r}; correct it, or name it in missing="
             raise column.complaint(cell, problem) from None
-    return np.array([values[cell] for cell in column.cells], dtype=np.float64)
+    values[~is_plain] = np.array(numbers)[index]
+    return values

@@ -9,6 +9,7 @@ import warnings
 import zipfile
 from pathlib import Path
 
+from xmmda import limits
 from xmmda.exceptions import FileError, OptionError, XmmdaWarning
 from xmmda.files.formats import STATION_ARCHIVE, reporting_damage
 
@@ -19,7 +20,20 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+# Where a spreadsheet would begin a formula. Some split cells at semicolons, tabs and line ends.
+_CELL = r"(^|[;\t\r\n])"
+_FORMULA = r"""(?='*[\s"]*[=+\-@＝＋－＠])"""
+
+
+def guarded(text: str) -> str:
+    """With an apostrophe before whatever would be a formula, which is how spreadsheets mark text."""
+    return re.sub(_CELL + _FORMULA, r"\1'", text)
+
+
+def unguarded(text: str) -> str:
+    """The text that ``guarded`` was given."""
+    return re.sub(f"{_CELL}'{_FORMULA}", r"\1", text) if "'" in text else text
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -33,13 +47,19 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
+def _check_size(path: Path, size: int) -> None:
+    limits.check_limit(f"{path}: the table's size in bytes", size, limits.TABLE_BYTES, "split the file")
+
+
 def read_table_and_notes(path: Path, encoding: str | None) -> tuple[str, str]:
     """A table's text, and that in which its stations may be described: its own, or its archive's."""
+    _check_size(path, path.stat().st_size)
     raw = path.read_bytes()
     if not re.match(STATION_ARCHIVE, raw, re.DOTALL):
         text = _decoded(raw, path, encoding)
         return text, text
     with reporting_damage(path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        _check_size(path, sum(member.file_size for member in archive.infolist()))
         texts = {
             name: archive.read(name).decode("latin-1") for name in archive.namelist() if name.endswith(".txt")
         }
@@ -72,4 +92,6 @@ def _decoded(raw: bytes, path: Path, encoding: str | None) -> str:
         # Byte by byte, as a file that is mostly UTF-8 may have had a line added in a legacy editor.
         legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
         text = raw.decode("utf-8", "surrogateescape").translate(legacy)
-    return text.translate(_INVISIBLE)
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    return text

@@ -1,0 +1,69 @@
+"""A table's columns as arrays of text. Whatever needs Python is done once for each different cell."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from xmmda.exceptions import InputError
+
+TEXT = np.dtypes.StringDType()
+Cells = NDArray[Any]  # of TEXT, which NumPy's annotations do not cover
+Index = NDArray[np.intp]
+
+
+@dataclass(eq=False)
+class Column:
+    """A column's heading and cells, and the line that each cell is on."""
+
+    name: str
+    cells: Cells
+    lines: Index
+    units: str | None = None
+    heading: str = ""  # as the file has it, where ``name`` is its role or the user's name for it
+    is_given: bool = False  # and not read from the table's rows
+
+    def complaint(self, cell: str, problem: str) -> InputError:
+        """An error that points at the first place where a cell occurs."""
+        line = self.lines[np.argmax(self.cells == cell)]
+        return InputError(f"line {line}: {cell!r} in the column {self.name!r} {problem}")
+
+
+def repeated(cell: str, size: int) -> Cells:
+    return np.broadcast_to(np.array(cell, TEXT), size)
+
+
+def distinct(cells: Cells) -> tuple[list[str], Index]:
+    """The different cells in order of appearance, and which of them each cell is."""
+    index, texts = pd.factorize(cells.astype(object))
+    return texts.tolist(), index
+
+
+def mapped(function: Callable[..., str], *columns: Cells) -> Cells:
+    """A function of the cells in each row."""
+    texts, index = distinct(columns[0])
+    arguments: list[Sequence[str]] = [texts]
+    for cells in columns[1:]:
+        more, own = distinct(cells)
+        index, pairs = pd.factorize(index * len(more) + own)
+        arguments = [[each[i] for i in pairs // len(more)] for each in arguments]
+        arguments.append([more[i] for i in pairs % len(more)])
+    return np.array(list(map(function, *arguments)), TEXT)[index]
+
+
+def blanked(cells: Cells, where: NDArray[np.bool_]) -> Cells:
+    """The cells with some made empty."""
+    if where.any():
+        cells = cells.copy()
+        cells[where] = ""
+    return cells
+
+
+def holds(cells: Cells, text: str) -> NDArray[np.bool_]:
+    """Which cells have a text in them."""
+    return np.strings.find(cells, text) >= 0

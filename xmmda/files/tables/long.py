@@ -1,0 +1,111 @@
+"""Tables in which one column names each row's quantity, and another has its value."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xmmda import limits
+from xmmda.exceptions import InputError
+from xmmda.files.decisions import decide
+from xmmda.files.quantities.plain_names import is_plain_temperature, plain_parameter
+from xmmda.files.quantities.standard_names import CANONICAL_UNITS
+from xmmda.files.quantities.units import convert
+from xmmda.files.reports.rows import Scale, observed
+from xmmda.files.tables.cells import Column, distinct
+from xmmda.files.tables.headings import read_headings
+from xmmda.files.tables.numbers import MISSING, is_number, read_numbers
+from xmmda.files.tables.ragged import QUANTITY, ROWS
+from xmmda.files.tables.values import as_variable, is_numeric, without_nines
+from xmmda.grids.names import key
+
+# The likeliest come first.
+_HEADINGS = {
+    QUANTITY: "quantity variable variable_name observed_variable var varname parameter param element",
+    "value": "value obs_value observation_value observed_value obsvalue observation obs val result",
+    "error": "error obs_error standard_error err uncertainty sigma std sd value_error",
+    "units": "units unit",
+    "flag": "qc flag qc_flag quality quality_flag value_qc value_flag",
+}
+# These may as well name an instrument.
+_DOUBTFUL = ("type", "obs_type", "kind")
+
+
+def _is_quantity(name: str) -> bool:
+    name = read_headings([name])[0].text
+    is_known = plain_parameter(name, xr.Variable((), 0)) is not None or name in CANONICAL_UNITS
+    return (
+        is_known or is_plain_temperature(name) or bool(re.match(r"(?i)[uvq]$|rain|precip|press|humid", name))
+    )
+
+
+def take_long(columns: dict[str, Column], wanted: Collection[str]) -> dict[str, Column]:
+    """Take the columns that make a table long out of it, by role; none if it is not long."""
+    by_key = {key(name): name for name in columns}
+    names = {role: next(filter(by_key.get, headings.split()), "") for role, headings in _HEADINGS.items()}
+    if not names["value"] or by_key[names["value"]] in wanted:
+        return {}
+    for heading in filter(by_key.get, () if names[QUANTITY] else _DOUBTFUL):
+        if any(map(_is_quantity, distinct(columns[by_key[heading]].cells)[0])):
+            names[QUANTITY] = heading
+    if not names[QUANTITY] or is_numeric(columns[by_key[names[QUANTITY]]]):
+        return {}
+    decide("table", f"{by_key[names[QUANTITY]]} names the quantity of each {by_key[names['value']]}")
+    return {role: columns.pop(by_key[heading]) for role, heading in names.items() if heading}
+
+
+def _flags(column: Column, decimal: str) -> tuple[str, xr.Variable]:
+    """The ending of the flags' name, and their codes. Flags that are words are their own meanings."""
+    words, index = distinct(column.cells)
+    if all(is_number(word) or word.lower() in MISSING for word in words):
+        return "qc" if "qc" in key(column.name) else "flag", xr.Variable(ROWS, read_numbers(column, decimal))
+    meanings = {i: "_".join(word.split()) or "none" for i, word in enumerate(words)}
+    return "flag", Scale(column.name, meanings).flag(index)
+
+
+def long_variables(
+    long: dict[str, Column], decimal: str, taken: Collection[Hashable]
+) -> tuple[dict[str, xr.Variable], xr.Variable]:
+    """A variable for each quantity in the units of its first row, and each row's variable."""
+    texts, index = distinct(long[QUANTITY].cells)
+    headings = [read_headings([text])[0] for text in texts]
+    names = [f"observed_{each.text}" if each.text in (*taken, ROWS) else each.text for each in headings]
+    limits.check_cells("the table's variables", len(index), len(names) * (len(long) - 1))
+    stated, of_row = distinct(long["units"].cells) if "units" in long else ([""], np.zeros_like(index))
+    values = as_variable(replace(long["value"], units=None), decimal, None, has_units=False).values
+    errors = read_numbers(long["error"], decimal) if "error" in long else np.full(len(index), np.nan)
+    ending, flags = _flags(long["flag"], decimal) if "flag" in long else ("", None)
+    pairs = index * len(stated) + of_row
+    found: dict[str, tuple[xr.Variable, xr.Variable]] = {}
+    for pair in dict.fromkeys(pairs[np.isfinite(values)].tolist()):
+        i, j = divmod(pair, len(stated))
+        rows, name = pairs == pair, names[i]
+        if not name:
+            raise InputError(
+                f"line {long['value'].lines[np.argmax(rows)]} has a value of no quantity; name it"
+            )
+        units = (stated[j].lower() not in MISSING - {"m", "mm"} and stated[j]) or headings[i].units
+        about = {"units": units or long["value"].units}
+        if name not in found:
+            found[name] = (
+                xr.Variable(ROWS, np.full(len(index), np.nan), about),
+                xr.Variable(ROWS, errors * np.nan),
+            )
+        for k, (own, whole) in enumerate(
+            zip((without_nines(name, values[rows]), errors[rows]), found[name], strict=True)
+        ):
+            part = xr.Variable(ROWS, own, about)
+            whole.values[rows] = convert(
+                part, found[name][0], (name, name), repr(name), difference=bool(k)
+            ).values
+    variables: dict[str, xr.Variable] = {}
+    for name, (value, error) in found.items():
+        about = value.attrs | {"standard_name": name in CANONICAL_UNITS and name}
+        variables |= observed(name, value.values, about, error.values)
+        if flags is not None:
+            variables[f"{name}_{ending}"] = flags.copy(data=np.where(value.notnull(), flags, np.nan))
+    return variables, xr.Variable(ROWS, np.array(names, str)[index])
