@@ -24,6 +24,7 @@ from xmmda.files.quantities.quality import (
 from xmmda.files.quantities.rates import convert_field
 from xmmda.files.quantities.units import convert, units_of
 from xmmda.files.quantities.variables import keep_variables, pair_names
+from xmmda.files.reports.pairing import by_field, relabelled
 from xmmda.grids.axes import is_pressure, is_vertical
 from xmmda.grids.level_formulas import formulas
 
@@ -81,7 +82,7 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset, *, over_periods: bool
 
     ``over_periods`` is whether the forecast will be averaged, or summed, over the observations' periods.
     """
-    obs = _with_pressure_as_level(with_adjusted(obs), forecast)
+    obs = by_field(_with_pressure_as_level(with_adjusted(obs), forecast), forecast)
     pairs = _pairs(obs, forecast, over_periods)
     matched: dict[Hashable, xr.Variable] = {}
     for name, new in pairs.items():
@@ -105,7 +106,7 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset, *, over_periods: bool
             matched[f"{stem}_{ERROR}"] = error
             flag = matched[new].attrs.get("ancillary_variables", "")
             matched[new].attrs["ancillary_variables"] = f"{stem}_{ERROR} {flag}".strip()
-    kept = keep_variables(obs, list(pairs))
+    kept = relabelled(keep_variables(obs, list(pairs)), pairs)
     return kept.drop_vars([*pairs, *matched], errors="ignore").assign(matched)
 
 

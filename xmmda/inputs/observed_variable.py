@@ -33,7 +33,6 @@ from xmmda.options import ObsError, Options
 _FILL_VALUE_SIZE = 1e20
 # An instrument's instant is a mean over up to an hour.
 _INSTANT_SECONDS = 3600
-_REPORTED_AS = "xmmda_reported_as"
 # With fewer points, reading one time would cost more than using it. With fewer values, it would save little.
 _LAZY_POINTS, _LAZY_VALUES = 10_000, 4_000_000
 
@@ -142,7 +141,7 @@ def observed_variables(
     dataset = _with_errors(dataset, options.obs_error)
     is_operator = options.obs_operator is None
     if is_operator:
-        dataset = files.match_variables(_with_own_rows(dataset), labels.blank, over_periods=use is Use.stored)
+        dataset = files.match_variables(dataset, labels.blank, over_periods=use is Use.stored)
         if isinstance(options.obs_error, Mapping):
             dataset = _with_errors(dataset, options.obs_error, only_lacking=True)
     found = []
@@ -173,20 +172,12 @@ def observed_variables(
     return found
 
 
-def _with_own_rows(dataset: xr.Dataset) -> xr.Dataset:
-    """Each variable of a long table notes its name, which its rows have, before it takes the forecast's."""
-    if QUANTITY not in dataset.coords:
-        return dataset
-    names = files.observed_variables(dataset)
-    return dataset.assign({name: dataset[name].assign_attrs({_REPORTED_AS: name}).variable for name in names})
-
-
 def _sets(dataset: xr.Dataset, *, by_system: bool) -> Iterator[tuple[Hashable, str, xr.Dataset]]:
     """Each variable's name, an observing system, and the rows in which that reports it."""
     for name in files.observed_variables(dataset):
         data, field = dataset, dataset.variables[name]
-        if _REPORTED_AS in field.attrs and field.dims == dataset[QUANTITY].dims:
-            is_own = np.isin(dataset[QUANTITY].values, [field.attrs[_REPORTED_AS], ""])
+        if QUANTITY in dataset.coords and field.dims == dataset[QUANTITY].dims:
+            is_own = np.isin(dataset[QUANTITY].values, [name, ""])
             is_own |= field.notnull().values
             data = dataset.isel({field.dims[0]: is_own}) if is_own.any() else dataset
         systems = data[name].coords.variables.get(SET)
