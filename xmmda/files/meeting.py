@@ -24,6 +24,7 @@ from xmmda.files.quantities.quality import (
 from xmmda.files.quantities.rates import convert_field
 from xmmda.files.quantities.units import convert, units_of
 from xmmda.files.quantities.variables import keep_variables, pair_names
+from xmmda.files.reports.model_terms import as_potential_temperature, components_to_turn, turned_to_grid
 from xmmda.files.reports.pairing import by_field, relabelled
 from xmmda.grids.axes import is_pressure, is_vertical
 from xmmda.grids.level_formulas import formulas
@@ -46,7 +47,7 @@ def _with_pressure_as_level(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset
 def _require_same_axes(observed: xr.DataArray, field: xr.DataArray) -> None:
     if is_along_grid(field) and not is_along_grid(observed) and grid_angle(field) is not None:
         is_stated = any(word in str(standard_name(observed.variable)) for word in ("eastward", "northward"))
-        remedy = "direction: open_ensembles turns winds whose two components are at the same points"
+        remedy = "direction: observe both components, with their standard names"
         difference = Difference("to the east or north", "along its grid", remedy, is_stated)
         complain(difference, f"the observed {str(observed.name)!r}", f"the forecast's {str(field.name)!r}")
 
@@ -73,7 +74,8 @@ def _pairs(obs: xr.Dataset, forecast: xr.Dataset, over_periods: bool) -> dict[Ha
             complain(difference, f"the observed {str(name)!r}", f"the forecast's {str(new)!r}")
         if not (over_periods and is_finer(forecast, new, obs, name)):
             require_observed_period(obs, name, forecast, new)
-        _require_same_axes(obs[name], forecast[new])
+        if not any(new in each for each in components_to_turn(obs, forecast, pairs)):
+            _require_same_axes(obs[name], forecast[new])
     return pairs
 
 
@@ -82,7 +84,8 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset, *, over_periods: bool
 
     ``over_periods`` is whether the forecast will be averaged, or summed, over the observations' periods.
     """
-    obs = by_field(_with_pressure_as_level(with_adjusted(obs), forecast), forecast)
+    obs = _with_pressure_as_level(with_adjusted(obs), forecast)
+    obs = by_field(as_potential_temperature(obs, forecast), forecast)
     pairs = _pairs(obs, forecast, over_periods)
     matched: dict[Hashable, xr.Variable] = {}
     for name, new in pairs.items():
@@ -107,7 +110,10 @@ def match_variables(obs: xr.Dataset, forecast: xr.Dataset, *, over_periods: bool
             flag = matched[new].attrs.get("ancillary_variables", "")
             matched[new].attrs["ancillary_variables"] = f"{stem}_{ERROR} {flag}".strip()
     kept = relabelled(keep_variables(obs, list(pairs)), pairs)
-    return kept.drop_vars([*pairs, *matched], errors="ignore").assign(matched)
+    kept = kept.drop_vars([*pairs, *matched], errors="ignore").assign(matched)
+    for x, y in components_to_turn(obs, forecast, pairs):
+        kept = turned_to_grid(kept, forecast, x, y)
+    return kept
 
 
 def in_units_of(data: xr.Dataset, reference: xr.Dataset, owner: str) -> xr.Dataset:
