@@ -7,6 +7,7 @@ NAMES = (
     "letkf",
     "million",
     "atmosphere",
+    "restarts",
     "scaling",
     "learning",
     "hindcasts",

@@ -29,7 +29,7 @@ from xmmda.enkf.solver import Absorbed
 from xmmda.enkf.weighted_mean import WeightedMean
 from xmmda.grids.geometry import Geometry
 from xmmda.inputs.moment import Moment
-from xmmda.kernels.arrays import Floats, Integers
+from xmmda.kernels.arrays import Floats, Integers, along_members
 from xmmda.kernels.dealing import dealt
 from xmmda.kernels.members import Ensemble, rotation
 from xmmda.state.errors import Errors
@@ -98,7 +98,7 @@ class Cycling(Combination):
         for m, block in zip(self.result_models, np.split(ensemble.anomalies, ends[:-1], -1), strict=True):
             mixing = _rotation(moment, self.options.seed, self.setting.names[m], block.shape[-1])
             blocks.append(block @ (mixing + self._kept_offset / block.shape[-1]))
-        return Ensemble(ensemble.mean, np.concatenate(blocks, axis=-1))
+        return Ensemble(ensemble.mean, along_members(blocks))
 
     def restart(
         self, members: Floats, columns: Sequence[Integers], before: Sequence[Ensemble]

@@ -17,7 +17,7 @@ from xmmda.enkf.distribution import Inflated
 from xmmda.enkf.learning.model_error import is_compact
 from xmmda.enkf.prior import by_model
 from xmmda.enkf.weighted_mean import WeightedMean
-from xmmda.kernels.arrays import Floats, ratio, zeroed
+from xmmda.kernels.arrays import Floats, along_members, ratio, zeroed
 from xmmda.kernels.bounds import kept_on_bounds
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.threads import cached_property
@@ -38,7 +38,7 @@ class Supermodel(Combined):
 
     @cached_property
     def distribution(self) -> Inflated:
-        ensemble = Ensemble(self._mean, np.concatenate(self._anomalies, axis=-1))
+        ensemble = Ensemble(self._mean, along_members(self._anomalies))
         if self.combination.bounds is not None:
             raw = np.concatenate([self._raw_members(m) for m in self.combination.result_models], axis=-1)
             ensemble = Ensemble.of(kept_on_bounds(ensemble.members, raw, *self.combination.bounds))
@@ -151,7 +151,8 @@ class Supermodel(Combined):
                 rng = self.prior.moment.rng(self.setting.options.seed, f"{purpose} for {name}")
                 mixtures = rng.standard_normal((patterns.shape[-1], anomalies.shape[-1]))
                 anomalies = anomalies + patterns @ (mixtures - mixtures.mean(axis=1, keepdims=True))
-        return np.where(np.isnan(self._mean[..., None]), 0, anomalies)
+        is_absent = np.isnan(self._mean[..., None])
+        return np.where(is_absent, 0, anomalies) if is_absent.any() else anomalies
 
     @cached_property
     def _has_spread(self) -> Any:

@@ -157,6 +157,13 @@ class TiledCycle(TiledExecutor):
         self.share(self._plan, *self._tiles, *self._steps)
         self.share(*(each for windows in self._windows.values() for window in windows for each in window))
 
+    def _band(self, cases: Integers, model: int, band: int) -> Any:
+        """As it lies in memory, which for restart files is the order in which it is written again."""
+        array = self._arrays[model]
+        if not isinstance(array, da.Array) or array.ndim > 3:
+            return super()._band(cases, model, band)
+        return self.call(getitem, self._graph.block(array, (band, 0, 0)), None)
+
     def _useful(self, errors: Errors) -> list[int] | None:
         """It takes a reading of its own, or all members would wait in memory for the answer."""
         if not self._plan.combination.chooses_members:

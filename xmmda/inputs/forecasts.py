@@ -231,10 +231,12 @@ class Forecasts:
             whole = whole.drop_vars(set(per_model) - set(own))
             models = {name: whole.isel(model=i) for i, name in enumerate(names)}
         for name, dataset in models.items():
-            slots = real_members(dataset)
-            if least_sizes is not None and "has_member" not in dataset.coords:
-                is_padded = len(models) > 1 and not isinstance(self.data, xr.DataTree)
-                size = max(slots.max(initial=0) + 1, least_sizes.get(name, 0)) if is_padded else None
+            if least_sizes is None or "has_member" in dataset.coords:
+                slots = real_members(dataset)
+            elif len(models) == 1 or isinstance(self.data, xr.DataTree):
+                slots = np.arange(dataset.sizes["member"])
+            else:
+                size = max(real_members(dataset).max(initial=0) + 1, least_sizes.get(name, 0))
                 slots = np.arange(dataset.sizes["member"])[:size]
             # A model that is absent throughout keeps one member, absent too.
             self.slots[name] = slots = slots if len(slots) else np.zeros(1, int)

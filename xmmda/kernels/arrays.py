@@ -82,6 +82,11 @@ def side_by_side(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return np.concatenate([each[..., None] for each in arrays], axis=-1)
 
 
+def along_members(parts: Sequence[Floats]) -> Floats:
+    """Joined along the last axis, with no copy of a lone part."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+
 def along_places(matrix: sparse.sparray | Floats, array: Floats) -> Floats:
     """A matrix applied to the first axis."""
     return np.asarray((matrix @ array.reshape(len(array), -1)).reshape(-1, *array.shape[1:]))

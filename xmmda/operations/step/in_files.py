@@ -97,9 +97,10 @@ class StepInFiles:
                 return None
             self._name_crashed(models)
             logger.info("analysing %s", "; ".join(f"{m}: {', '.join(v)}" for m, v in variables.items()))
-            return self._step(
-                Stepping(options, forecasts, obs or None, state), restarts, targets, record, opened
-            )
+            analysed, innovations, state = _stepped(Stepping(options, forecasts, obs or None, state))
+            results = {self.innovations: innovations} if self.innovations else {}
+            self._write(restarts, analysed, targets, results | {self.state: state}, record, opened)
+            return innovations
 
     @property
     def _journal(self) -> Path:
@@ -174,39 +175,45 @@ class StepInFiles:
         logger.warning("%s: the step at %s is done already, and nothing is changed", self.state, when)
         return True
 
-    def _step(
+    def _write(
         self,
-        stepping: Stepping,
         restarts: Restarts,
+        analysed: Mapping[str, xr.Dataset],
         targets: Mapping[Path, Path],
+        results: Mapping[Path, xr.Dataset],
         record: Mapping[str, Any],
         opened: ExitStack,
-    ) -> xr.Dataset:
-        outcome, innovations, state = stepping.run()
-        arrays, forecasts = outcome.restarts, stepping.job.forecasts
-        del outcome
-        results = (
-            {self.state: state}
-            if self.innovations is None
-            else {self.innovations: innovations, self.state: state}
-        )
+    ) -> None:
+        """The state is the last of the ``results``, and so the last file to take its place."""
         sources = [path for members in restarts.models.values() for path in members.paths]
         written = [*(targets[path] for path in sources), *results]
         for path in written:
             path.parent.mkdir(parents=True, exist_ok=True)
         with replaced_together(written, self._journal) as paths:
             staged = dict(zip([*sources, *results], paths, strict=True))
-            for model, labels, array in zip(forecasts.names, forecasts.model_labels, arrays, strict=True):
-                own = [staged[path] for path in restarts.models[model].paths]
-                for remark in restarts.write(model, files.as_dataset(labels.label(array, is_own=True)), own):
+            for model, members in restarts.models.items():
+                for remark in restarts.write(
+                    model, analysed[model], [staged[path] for path in members.paths]
+                ):
                     warnings.warn(remark, XmmdaWarning, stacklevel=2)
-            after = _checksum(staged[_witness(restarts.models)])
-            results[self.state] = replace(Steps.of(state), files={**record, "after": after}).added_to(state)
-            for path, data in results.items():
+            record = {**record, "after": _checksum(staged[_witness(restarts.models)])}
+            state = replace(Steps.of(results[self.state]), files=record).added_to(results[self.state])
+            for path, data in {**results, self.state: state}.items():
                 remove_leftovers(staged[path])
                 files.write(data, staged[path])
             opened.close()
-        return innovations
+
+
+def _stepped(stepping: Stepping) -> tuple[dict[str, xr.Dataset], xr.Dataset, xr.Dataset]:
+    """Each model's restarts, the innovations and the state. All else is let go."""
+    outcome, innovations, state = stepping.run()
+    forecasts = stepping.job.forecasts
+    models = zip(forecasts.names, forecasts.model_labels, outcome.restarts, strict=True)
+    return (
+        {name: files.as_dataset(labels.label(each, is_own=True)) for name, labels, each in models},
+        innovations,
+        state,
+    )
 
 
 def _witness(models: Mapping[str, Members]) -> Path:
