@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack, nullcontext
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -13,7 +14,7 @@ from xmmda.cli.flags import FILTER
 from xmmda.cli.inputs import Inputs
 from xmmda.cli.progress import progress
 from xmmda.cli.scheduling import scheduling
-from xmmda.disk.writers import sole_writer
+from xmmda.disk.writers import recover, sole_writer
 from xmmda.exceptions import OptionError
 from xmmda.files.output.table import is_table, require_stations
 from xmmda.filter import Filter
@@ -34,6 +35,8 @@ def run(operation: str, given: dict[str, Any], **arguments: Any) -> None:
     if operation == "fit" and is_table(output):
         raise OptionError(f"{output}: what is learned is not a table; give a name that ends in .nc")
     inputs = Inputs(given, keep_lazy=any(schedule))
+    if given["errors"] is not None:
+        recover(Path(given["errors"]))
     goes_on = operation == "fit" and inputs.replaces_errors(output)
     inputs.check_output(output, inputs.paths(with_errors=not goes_on), per_member=per_member)
     with sole_writer(output, wait=True) if operation == "fit" else nullcontext():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from xmmda.disk.atomic import remove_leftovers
+from xmmda.disk.atomic import remove_leftovers, set_aside
 from xmmda.exceptions import FileError
 
 PATIENCE_SECONDS = 3600.0
@@ -42,3 +42,10 @@ def sole_writer(path: Path, *, wait: bool) -> Iterator[None]:
         with suppress(OSError):
             Path(lock.lock_file).unlink()
         lock.release()
+
+
+def recover(path: Path) -> None:
+    """Before a Zarr store is read: bring it back if its writer was killed while replacing it."""
+    if not path.expanduser().exists() and set_aside(path.expanduser().resolve()):
+        with sole_writer(path, wait=True):
+            pass
