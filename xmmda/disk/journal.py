@@ -2,6 +2,7 @@
 
 Each new file is staged beside its target. Once all are on disk, a journal lists them, and they are renamed
 in turn. Without a journal the targets are all old; with one, ``finish`` makes them all new.
+A target for which an empty file is staged is removed.
 """
 
 from __future__ import annotations
@@ -13,7 +14,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from xmmda.disk.atomic import _flush, _flush_folder, atomic_path, remove, remove_leftovers
+from xmmda.disk.atomic import (
+    _flush,
+    _flush_folder,
+    atomic_path,
+    remove,
+    remove_leftovers,
+    replace,
+    why_not_written,
+)
 from xmmda.exceptions import FileError, XmmdaError
 
 
@@ -31,8 +40,13 @@ def finish(journal: Path) -> bool:
     for target in targets:
         if not target.parent.is_dir():
             raise FileError(f"{journal}: lists {target}, whose folder is gone; bring it back")
-        if _staged(target).exists():
-            _staged(target).replace(target)
+        staged = _staged(target)
+        if staged.is_file() and not staged.stat().st_size:
+            remove(target)
+            staged.unlink()
+        elif staged.exists():
+            replace(staged, target)
+        remove_leftovers(target)
     for folder in {target.parent for target in targets}:
         _flush_folder(folder)
     journal.unlink()
@@ -53,7 +67,7 @@ def replaced_together(targets: Sequence[Path], journal: Path) -> Iterator[list[P
         yield staged
         for path, target in zip(staged, targets, strict=True):
             _flush(path)
-            if target.is_file():
+            if target.is_file() and path.is_file():
                 shutil.copymode(target, path)
         for folder in {path.parent for path in staged}:
             _flush_folder(folder)
@@ -63,9 +77,9 @@ def replaced_together(targets: Sequence[Path], journal: Path) -> Iterator[list[P
     except OSError as error:
         if isinstance(error, XmmdaError) or journal.exists():
             raise
+        cause, remedy = why_not_written(error, staged[0])
         raise FileError(
-            f"{error.filename or journal.parent}: not written ({error.strerror or error}), and all files are "
-            "left as they were; check space and permissions"
+            f"{targets[0]}: not written ({cause}), and all files are left as they were; {remedy}"
         ) from error
     finally:
         # Once the journal is written, even Ctrl-C goes forwards.
