@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ import numpy as np
 import xarray as xr
 
 from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_ENCODING, VERSION_ATTRIBUTE
-from xmmda.disk.atomic import as_os_error, atomic_path, remove
+from xmmda.disk.atomic import as_os_error, atomic_path, require_writable
+from xmmda.disk.journal import replaced_together
 from xmmda.disk.locking import NETCDF_LOCK
+from xmmda.disk.writers import sole_writer
 from xmmda.exceptions import InputError, XmmdaError, listed
 from xmmda.files.assembling import as_dataset
 from xmmda.files.formats import require_extra
@@ -23,7 +25,7 @@ from xmmda.files.output.conventions import follow_conventions
 from xmmda.files.output.layout import arrange, is_forecast
 from xmmda.files.output.overlap import refuse_overlap
 from xmmda.files.output.streaming import files_read_by, stream
-from xmmda.files.output.table import is_table, write_table
+from xmmda.files.output.table import is_table, require_stations, write_table
 from xmmda.files.quantities.variables import fields
 from xmmda.files.reading import PathLike, open_lazily
 from xmmda.files.time.calendars import as_seconds
@@ -196,8 +198,22 @@ def numbered_like(path: Path) -> list[Path]:
     return [each for each in path.parent.glob("*") if is_numbered_like(each.name, path)]
 
 
+def check_output(output: Path, read: Iterable[Path], *, per_member: bool = False) -> None:
+    """Refuse now what ``write`` would refuse after all the work, or what would destroy an input."""
+    target = output.expanduser()
+    # Members go beside the name as it is given, even if that is a link.
+    first = target.with_stem(f"{target.stem}_000") if per_member and target.name else target
+    others = numbered_like(target) if per_member else []
+    refuse_overlap([first, *others], read)
+    if target.suffix == ".zarr":
+        require_extra(target, "zarr", "zarr")
+    require_writable(first)
+
+
 def _is_our_member(path: Path) -> bool:
-    """A name such as out_2024.nc may well be something else."""
+    """A name such as out_2024.nc may well be something else, and a link may lead to what is to be kept."""
+    if path.is_symlink():
+        return False
     try:
         with open_lazily(path) as data:
             return VERSION_ATTRIBUTE in data.attrs and "member" in data.coords and not data["member"].ndim
@@ -244,9 +260,9 @@ def write(data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = Fa
     """Write CF-1.11 NetCDF, or Zarr or a table if the path ends in ``.zarr`` or ``.csv``; return the paths.
 
     With ``per_member``, ``out.nc`` becomes ``out_000.nc``, ``out_001.nc`` and so on, and a DataTree gives
-    ``out_NAME.nc`` for each model. An existing file is replaced only once the new one is whole, and never
-    if it is, holds or lies in what the data are still read from. Members left from an earlier, larger
-    ensemble are removed.
+    ``out_NAME.nc`` for each model. Existing files are replaced together, once all new ones are whole, and
+    never if one is, holds or lies in what the data are still read from. Members left from an earlier,
+    larger ensemble are removed.
     """
     target = Path(path).expanduser()
     zarr = target.suffix == ".zarr"
@@ -260,17 +276,34 @@ def write(data: Labelled | xr.DataTree, path: PathLike, *, per_member: bool = Fa
         parts = {name: one for stem, part in parts.items() for name, one in _by_member(part, stem).items()}
         stale = [each for each in earlier if each not in parts and _is_our_member(each)]
     refuse_overlap([*parts, *stale], sorted(read))
-    if is_table(target):
-        for name, part in parts.items():
-            write_table(part, name)
-        return list(parts)
+    for name, part in parts.items():
+        require_writable(name)
+        if is_table(target):
+            require_stations(part, name)
+    if list(parts) == [target] and is_table(target):
+        write_table(parts[target], target)
+        return [target]
     transfers = _Transfers()
     # Every file is closed before the first is renamed.
-    with ExitStack() as renames, ExitStack() as files:
-        for name, part in parts.items():
-            temporary = renames.enter_context(atomic_path(name))
-            files.enter_context((_zarr if zarr else _netcdf)(_prepare(part, zarr=zarr), temporary, transfers))
+    with _staged(list(parts), stale, target) as paths, ExitStack() as files:
+        for path, part in zip(paths, parts.values(), strict=True):
+            if is_table(target):
+                write_table(part, path)
+            else:
+                files.enter_context((_zarr if zarr else _netcdf)(_prepare(part, zarr=zarr), path, transfers))
         stream(transfers.arrays, transfers.targets)
-    for each in stale:
-        remove(each)
     return list(parts)
+
+
+@contextmanager
+def _staged(names: Sequence[Path], stale: Sequence[Path], target: Path) -> Iterator[list[Path]]:
+    """Where to write the files that ``target`` stands for, so that they replace the old ones together."""
+    if names == [target]:
+        with atomic_path(target) as temporary:
+            yield [temporary]
+        return
+    journal = target.with_name(f".{target.name}.journal")
+    with sole_writer(journal, wait=True), replaced_together([*names, *stale], journal) as paths:
+        for path in paths[len(names) :]:
+            path.touch()
+        yield paths[: len(names)]
