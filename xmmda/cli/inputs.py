@@ -15,12 +15,11 @@ import xarray as xr
 from xmmda import files
 from xmmda.cli.flags import TABLES
 from xmmda.cli.predictors import NamedPredictors
-from xmmda.exceptions import FileError, InputError, LimitError, OptionError
+from xmmda.exceptions import InputError, LimitError, OptionError
 from xmmda.files import Ensembles
 from xmmda.files.forecasts import open_models
 from xmmda.files.formats import file_format
-from xmmda.files.output.overlap import refuse_overlap
-from xmmda.files.output.writing import numbered_like
+from xmmda.files.output.writing import check_output
 from xmmda.files.places.destinations import destination
 from xmmda.files.predictors import open_predictors
 from xmmda.files.quantities.variables import choose
@@ -162,13 +161,8 @@ class Inputs:
 
     def check_output(self, output: Path, read: Sequence[Path], *, per_member: bool = False) -> None:
         """Refuse now what would otherwise be refused after all the work."""
-        target = output.expanduser()
-        if not target.resolve().parent.is_dir():
-            raise FileError(f"{output}: its folder does not exist; create it first")
-        # Members go beside the name as it is given, even if that is a link.
-        first = target.with_stem(f"{target.stem}_000") if per_member else target
         stations = expand(self._given["at"]) if "at" in self._given else ()
-        refuse_overlap([first, *(numbered_like(target) if per_member else ())], [*read, *stations])
+        check_output(output, [*read, *stations], per_member=per_member)
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ from dask.base import compute, get_scheduler
 from dask.delayed import delayed
 
 from xmmda import __version__
-from xmmda.disk.atomic import atomic_path, write_plainly
+from xmmda.disk.atomic import atomic_path, require_writable, write_plainly
 from xmmda.exceptions import FileError, OptionError, listed
 from xmmda.experiments import NAMES
 from xmmda.experiments.cases import Length
@@ -31,6 +31,8 @@ def run(name: str, folder: str | PathLike[str], *, quick: bool, cycles: int | No
     length = length if cycles is None else length.resized(cycles)
     # Before the run, so that a bad folder does not cost it.
     target = _made(folder)
+    for suffix in "nc", "md", "png":
+        require_writable(target / f"{name}.{suffix}")
 
     # The cases hold the GIL, so threads gain nothing; and a quick run is over before processes start.
     scheduler = get_scheduler() or ("synchronous" if quick else "processes")
