@@ -95,6 +95,28 @@ def test_an_output_that_is_an_input_is_refused_before_anything_is_read(refused, 
     refused(line, 1, "would overwrite the input")
 
 
+@pytest.mark.parametrize(
+    "output", ["taken.nc", "store.nc", "x" * 300 + ".nc"], ids=["folder", "store", "long"]
+)
+@pytest.mark.parametrize(
+    "line",
+    [
+        "backtest junk.nc --obs obs.nc -o",
+        "fit junk.nc --obs obs.nc -o",
+        "products junk.nc -o",
+        "verify junk.nc --obs obs.nc --report",
+        "update junk.nc --obs obs.nc --errors errors.nc -o",
+        "update junk.nc --obs obs.nc -o out.nc --errors",
+    ],
+)
+def test_an_output_that_cannot_be_written_is_refused_before_anything_is_read(refused, line, output):
+    Path("junk.nc").write_text("not NetCDF")
+    for folder in "taken.nc", "store.nc":
+        Path(folder).mkdir()
+    Path("store.nc/.zgroup").write_text("{}")
+    refused(f"{line} {output}", 1, f"{output}: ")
+
+
 @pytest.fixture
 def stores(run, case):
     """Stores that hold the models, the observations and errors, and links into and out of them."""

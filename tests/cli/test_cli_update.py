@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xmmda
-from xmmda.cli.update.arrivals import model_name
 from xmmda.disk.writers import sole_writer
 from xmmda.files import open_file
+from xmmda.operations.update.arrivals import model_name
 
 HOUR = np.timedelta64(1, "h").astype("m8[ns]")
 UPDATE = "--errors errors.nc -o out.nc"

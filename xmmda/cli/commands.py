@@ -115,6 +115,14 @@ def backtest(delay: str | None, cross_validate: str | None, **given: Any) -> Non
 )
 @click.option("--errors", metavar="PATH", required=True, help="What is learned; made if it does not exist.")
 @click.option("--today", metavar="PATTERN", help="Combine the newest start in these files, and no later one.")
+@click.option(
+    "--keep",
+    metavar="DURATION",
+    default="14d",
+    show_default=True,
+    help="How far back files that are corrected or late are taken up; 0 keeps no snapshots.",
+)
+@click.option("--forget", metavar="DATE", multiple=True, help="Unlearn this day. Repeat for several.")
 @_PER_MEMBER
 def update(**given: Any) -> None:
     """Do the daily job: learn what is new, and combine the newest start.
@@ -122,9 +130,9 @@ def update(**given: Any) -> None:
     Name all the files so far, of which any may be late or missing. It can be run at any time, and any
     number of times. Observations from after the newest start wait for the next one.
     """
-    from xmmda.cli.update import job
+    from xmmda.cli.update import run_update
 
-    job.update(given)
+    run_update(given)
 
 
 @main.command(

@@ -28,6 +28,8 @@ _SPELLINGS = {
     "delay": "--delay",
     "error": "--obs-error",
     "errors": "--errors",
+    "forget": "--forget",
+    "keep": "--keep",
     "units": "--obs-units",
 }
 _KEYWORD = re.compile(rf"(?<![\w/'.-])({'|'.join(_SPELLINGS)})(?:=(?=(['\w-])?)|(?= cannot be ))")

@@ -9,23 +9,23 @@ import numpy as np
 import xarray as xr
 
 from xmmda import files
-from xmmda.cli.inputs import Inputs
-from xmmda.cli.update.runs import ModelRun
 from xmmda.files import Ensembles
 from xmmda.files.quantities.stamps import stamped_before_end
 from xmmda.files.quantities.units import convert
 from xmmda.grids.space import Space
 from xmmda.grids.stations import Stations
+from xmmda.operations.update.feeds import Feeds
+from xmmda.operations.update.runs import ModelRun
 from xmmda.state.dataset import state_units
 
 
 def open_run(
-    inputs: Inputs, run: ModelRun, expected: set[str], errors: xr.Dataset | None, lag: float | None
+    feeds: Feeds, run: ModelRun, expected: set[str], errors: xr.Dataset | None, lag: float | None
 ) -> Ensembles:
     """In the errors' units and stamped with this ``lag``, whichever model came first."""
-    data = inputs.forecast(list(run.sources), absent=expected - run.models)
+    data = feeds.open_forecasts([(each.name, each.path) for each in run.sources], expected - run.models)
     data = _at_all_stations(data) if isinstance(data, xr.DataTree) else data
-    prepared = partial(_prepared, run=run, errors=errors, lag=lag, predictors=inputs.named.variables)
+    prepared = partial(_prepared, run=run, errors=errors, lag=lag, predictors=feeds.predictor_variables)
     if isinstance(data, xr.DataTree):
         return xr.DataTree.from_dict(
             {name: prepared(child.to_dataset()) for name, child in data.children.items()}

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from xmmda.cli.inputs import Source
-from xmmda.cli.update.arrivals import Contents
 from xmmda.exceptions import InputError, listed
-from xmmda.files.time.calendars import DAY
+from xmmda.files.time.calendars import DAY, from_seconds, show_range
 from xmmda.inputs.moment import Moment
+from xmmda.operations.update.arrivals import Arrival
 
 # A model that has been absent from so many runs is no longer waited for.
 _AWAITED_RUNS = 7
@@ -23,7 +22,7 @@ class ModelRun:
 
     has_leads: bool
     calendar: str | None
-    sources: dict[Source, None] = field(default_factory=dict)
+    sources: dict[Arrival, None] = field(default_factory=dict)
     valid: set[float] = field(default_factory=set)
     starts: set[float] = field(default_factory=set)
 
@@ -32,13 +31,17 @@ class ModelRun:
         """The earliest model's; or, if none says, just before the first valid time."""
         return min(self.starts, default=float(np.nextafter(min(self.valid), -np.inf)))
 
+    def moments(self, time: float) -> list[Moment]:
+        """As what this time may have been learned: a run's start moves if an earlier model comes late."""
+        return [Moment(time, issued=start) for start in (sorted(self.starts) if self.has_leads else [np.nan])]
+
     @property
-    def moments(self) -> list[Moment]:
-        return [Moment(time, issued=self.start if self.has_leads else np.nan) for time in sorted(self.valid)]
+    def shown(self) -> str:
+        return show_range(from_seconds(np.array(sorted(self.valid)), self.calendar))
 
     @property
     def models(self) -> set[str]:
-        return {str(source.name) for source in self.sources}
+        return {source.name for source in self.sources}
 
     def known_until(self, earlier: Sequence[ModelRun]) -> float:
         """Its start, or the earlier one that it will have if a missing model starts as it used to."""
@@ -59,15 +62,13 @@ class ModelRun:
         return bool(is_near and self.models.isdisjoint(later.models) and self.valid & later.valid)
 
 
-def runs_in(found: Sequence[tuple[Source, Contents]]) -> list[ModelRun]:
+def runs_in(found: Sequence[Arrival]) -> list[ModelRun]:
     """From the oldest to the newest."""
-    calendars = {contents.calendar for _, contents in found}
+    calendars = {each.contents.calendar for each in found}
     if len(calendars) > 1:
         names = listed(sorted(each or "plain numbers" for each in calendars))
         raise InputError(f"the forecasts have the calendars {names}; convert them to one")
-    forecasts = [
-        (source, *pair) for source, each in found for pair in zip(each.valid, each.starts, strict=True)
-    ]
+    forecasts = [(each, *pair) for each in found for pair in each.contents.keys]
     started = {(source.name, start, time) for source, time, start in forecasts if np.isfinite(start)}
     any_leads, calendar = len({each[:2] for each in started}) < len(started), next(iter(calendars), None)
     by_key: dict[tuple[float, bool], ModelRun] = {}
