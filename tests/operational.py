@@ -8,7 +8,7 @@ import xarray as xr
 DAY = np.timedelta64(1, "D").astype("m8[ns]")
 LEADS = np.arange(1, 4) * DAY
 BIASES, ERRORS = {"a": 1.5, "b": -1.0, "c": 0.5}, {"a": 0.8, "b": 1.2, "c": 0.6}
-COMMAND = ["update", "in/*/*.nc", "--obs", "obs/*.nc", "--errors", "errors.nc", "--members", "12"]
+COMMAND = ["update", "in/*/*.nc", "--obs", "obs/*.csv", "--errors", "errors.nc", "--members", "12"]
 
 
 class Service:
@@ -16,6 +16,7 @@ class Service:
 
     A delivery is (hour, path, data). A late model comes in the afternoon, and late observations days later.
     Some observations are there early, as when a past day is run, and must not be used yet.
+    ``forecast`` and ``obs`` have none of the faults that ``spoil`` puts into the deliveries.
     """
 
     def __init__(self, days, seed=0):
@@ -65,13 +66,84 @@ class Service:
             if reported[day]:
                 arrival = day + rng.choice([0, -2, 1, 2, 4], p=[0.82, 0.1, 0.04, 0.02, 0.02])
                 self.deliveries[max(arrival, 0)].append(
-                    (6, f"obs/{date}.nc", obs.isel(time=[day], station=stations))
+                    (6, f"obs/{date}.csv", obs.isel(time=[day], station=stations))
                 )
+
+    def spoil(self, faults):
+        """Put each fault on a day of its own. Returns what the log must say on which days, in a few words."""
+        on_time = [
+            day
+            for day, own in enumerate(self.deliveries[: len(self.starts) - 4])
+            if day >= len(self.starts) // 8
+            and {self.table(day), self.run(day, "a"), self.run(day, "b")} <= {p for h, p, _ in own if h == 6}
+        ]
+        days = on_time[:: len(on_time) // len(faults)]
+        return [said for day, fault in zip(days, faults, strict=False) for said in fault(self, day)]
+
+    def table(self, day):
+        return f"obs/{str(self.starts[day])[:10]}.csv"
+
+    def run(self, day, name):
+        return f"in/{str(self.starts[day])[:10]}/{name}.nc"
+
+    def take(self, day, path):
+        """A delivery's data, which no longer come."""
+        paths = [each for _, each, _ in self.deliveries[day]]
+        return self.deliveries[day].pop(paths.index(path))[2]
+
+    def send(self, day, path, data, hour=6):
+        self.deliveries[day].append((hour, path, data))
 
     def deliver(self, folder, day, hour):
         """Write the files of that hour, and say whether there were any."""
         due = [(Path(folder, path), data) for when, path, data in self.deliveries[day] if when == hour]
         for path, data in due:
             path.parent.mkdir(parents=True, exist_ok=True)
-            data.to_netcdf(path)
+            if path.suffix == ".csv":
+                path.write_text(data if isinstance(data, str) else as_text(data))
+            else:
+                data.to_netcdf(path)
         return bool(due)
+
+
+def as_text(obs):
+    return obs.to_dataframe("t (K)").to_csv()
+
+
+def corrected_table(service, day):
+    obs = service.take(day, path := service.table(day))
+    service.send(day, path, obs + 2)
+    service.send(day + 3, path, obs)
+    return [(day + 3, f"{path} has changed")]
+
+
+def unfinished_table(service, day):
+    obs = service.take(day, path := service.table(day))
+    text = as_text(obs)
+    service.send(day, path, text[: text.rindex(",") + 3])
+    service.send(day, path, obs, hour=15)
+    return [(day, f"{path} is left out for now"), (day, f"{path} came late")]
+
+
+def corrected_run(service, day):
+    run = service.take(day, path := service.run(day, "a"))
+    service.send(day, path, run + 1)
+    service.send(day + 2, path, run)
+    return [(day + 2, f"{path} has changed")]
+
+
+def late_model(service, day):
+    path = service.run(day, "b")
+    service.send(day + 2, path, service.take(day, path))
+    return [(day, "absent model 'b'"), (day + 2, f"{path} came late")]
+
+
+def run_sent_twice(service, day):
+    run = service.take(day, path := service.run(day, "a"))
+    service.send(day, path, run)
+    service.send(day, again := path.replace("a.nc", "a_v2.nc"), run)
+    return [(day, f"{again} is left out: {path} has the same values")]
+
+
+# After these, the files are in the end as they should have been.
+MENDED = [corrected_table, unfinished_table, corrected_run, late_model, run_sent_twice]
