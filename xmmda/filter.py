@@ -24,6 +24,7 @@ from xmmda.operations.live.cycle import Cycle
 from xmmda.operations.live.forecast import LeadForecasts
 from xmmda.operations.live.models import Model
 from xmmda.operations.live.run import Run
+from xmmda.operations.step.done import Done, step
 from xmmda.options import PAPER, Keywords, ObsError, Options
 
 
@@ -110,6 +111,8 @@ class Filter(Options):
     window
         Reports at most this long before or after a forecast's time belong to it, such as ``"30min"``.
         Each goes to the nearest time, and is compared with the members interpolated to its own.
+    superob
+        Average each set's reports in boxes of this size, in the units of ``radius``, level by level.
     gross_error
         The standard deviations beyond which an observation is suspect. None turns this check off, and
         the one for absurd members.
@@ -244,8 +247,8 @@ class Filter(Options):
     ) -> xr.Dataset:
         """A table along ``observation``: each one's ``departure`` from the forecast, and its ``status``.
 
-        The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error`` or
-        ``no_forecast``. The attributes count each.
+        The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error``,
+        ``no_forecast``, ``passive``, ``flagged`` or ``superob``. The attributes count each.
         """
         return innovations.innovations(
             Job.of(self._with(obs_error), forecast, obs, errors, predictors=predictors), errors
@@ -336,6 +339,36 @@ class Filter(Options):
             parallel=parallel,
         )
         return cycle.run(progress=progress)
+
+    def step(
+        self,
+        forecast: Ensembles,
+        obs: Obs | None,
+        *,
+        state: xr.Dataset | None = None,
+        obs_error: ObsError = None,
+    ) -> Done:
+        """One cycle, for models that run elsewhere. In a loop it gives the numbers of ``cycle``.
+
+        Parameters
+        ----------
+        forecast
+            The multi-model ensemble at one time. If it has several, the last is analysed, and the others
+            serve the reports that were made earlier. Integers and flags are not analysed. A member with no
+            values is named in a warning, and replaced from the others.
+        obs
+            As for ``assimilate``, or None. Without a ``window``, the reports since the last step are taken.
+        state
+            That of the last step, or ``errors`` to start from.
+        obs_error
+            As for ``assimilate``.
+
+        Returns
+        -------
+        Done
+            With the ``restarts`` for the models, and the ``state`` for the next step.
+        """
+        return step(self._with(obs_error), forecast, obs, state)
 
     def forecast(
         self,

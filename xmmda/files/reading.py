@@ -14,23 +14,26 @@ import xarray as xr
 from xmmda.disk import ERRORS_ATTRIBUTE, ERRORS_VERSION, VERSION_ATTRIBUTE
 from xmmda.disk.handles import groups_of, open_store
 from xmmda.disk.locking import NETCDF_LOCK
-from xmmda.exceptions import FileError, InputError
+from xmmda.exceptions import FileError, InputError, LimitError
 from xmmda.files.dialects import describes_fields
-from xmmda.files.formats import file_format, is_grib, reporting_damage, require_extra
+from xmmda.files.formats import REPORTS, file_format, is_grib, reporting_damage, require_extra
 from xmmda.files.grib.cubes import as_models
 from xmmda.files.grib.messages import scan
 from xmmda.files.labels import restore_labels
-from xmmda.files.netcdf import ioda
 from xmmda.files.netcdf.classic import require_whole
 from xmmda.files.netcdf.fields import checked
+from xmmda.files.netcdf.sizes import check_dimensions, check_sizes
 from xmmda.files.output.conventions import FORMAT_VERSION, restore_metadata
 from xmmda.files.output.layout import restore_layout
 from xmmda.files.remote import Remote
+from xmmda.files.reports import ioda
 from xmmda.files.time.decoding import decode_times
 
 PathLike = str | os.PathLike[str]
 
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+# An index is read whole, so it waits until the limits have been checked.
+_UNDECODED["create_default_indexes"] = False
 _ZARR: dict[str, Any] = {"engine": "zarr", "consolidated": False}
 
 
@@ -43,22 +46,39 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
+def _indexed(data: xr.Dataset, path: Path | Remote) -> xr.Dataset:
+    try:
+        check_sizes(data, path)
+    except LimitError:
+        data.close()
+        raise
+    axes = {name: variable for name, variable in data.variables.items() if variable.dims == (name,)}
+    indexed = data.assign_coords(xr.Coordinates(axes))
+    indexed.set_close(data.close)
+    return indexed
+
+
 def _open(path: Path, group: str | None = None) -> xr.Dataset:
     kind = file_format(path)
     if kind is None:
         raise FileError(
             f"{path}: is not NetCDF, Zarr or GRIB; check the path, and unpack it if it is an archive"
         )
+    if kind in REPORTS:
+        raise FileError(f"{path}: is {REPORTS[kind]}, which holds no forecast; open it as observations")
     if kind == "zarr":
         require_extra(path, "zarr", "zarr")
-        return xr.open_dataset(path, group=group, **_ZARR, **_UNDECODED)
+        return _indexed(xr.open_dataset(path, group=group, **_ZARR, **_UNDECODED), path)
     if kind == "classic":
         require_whole(path)
-        return xr.open_dataset(path, engine="netcdf4", lock=NETCDF_LOCK, **_UNDECODED)
+        return _indexed(xr.open_dataset(path, engine="netcdf4", lock=NETCDF_LOCK, **_UNDECODED), path)
     store = open_store(path)
-    data = xr.open_dataset(store.get_child_store(group) if group else store, **_UNDECODED)
+    store = store.get_child_store(group) if group else store
+    # xarray reads text as it opens a file.
+    check_dimensions(store.get_dimensions(), path)
+    data = xr.open_dataset(store, **_UNDECODED)
     data.encoding["source"] = str(path.absolute())
-    return data
+    return _indexed(data, path)
 
 
 @contextmanager
@@ -77,10 +97,10 @@ def _decoded(data: xr.Dataset, path: Path | Remote) -> xr.Dataset:
         raise FileError(
             f"{path}: has format version {version}, and this xmmda reads up to {newest}; upgrade xmmda"
         )
-    decoded = checked(data, path, is_ours=VERSION_ATTRIBUTE in data.attrs)
-    decoded = restore_layout(restore_labels(decode_times(restore_metadata(decoded))))
-    decoded.set_close(data.close)
-    return decoded
+    whole = checked(data, path, is_ours=VERSION_ATTRIBUTE in data.attrs)
+    whole = restore_layout(restore_labels(decode_times(restore_metadata(whole))))
+    whole.set_close(data.close)
+    return whole
 
 
 def _open_remote(source: Remote) -> xr.Dataset:
@@ -88,7 +108,7 @@ def _open_remote(source: Remote) -> xr.Dataset:
         require_extra(source, "zarr", "zarr")
     with reporting_damage(source), naming(source), warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
-        data = source.open(**_UNDECODED)
+        data = _indexed(source.open(**_UNDECODED), source)
         if not data.variables:
             raise FileError(
                 f"{source}: no variable is found; name a group that has some, or consolidate the store's "
@@ -131,16 +151,31 @@ def _group_names(path: Path) -> list[str]:
         return [group.path for group in groups_of(store.ds)]
 
 
+def undecoded_groups(path: Path) -> dict[str, xr.Dataset]:
+    """Every group by its path, with its times as numbers."""
+    with _opening(path):
+        return {name: _open(path, name.strip("/")) for name in _group_names(path)}
+
+
+def decoded(data: xr.Dataset, path: Path) -> xr.Dataset:
+    """One of those, as ``open_lazily`` would give it."""
+    with NETCDF_LOCK, reporting_damage(path):
+        return _decoded(data, path)
+
+
 def open_groups(path: Path | Remote) -> dict[str, xr.Dataset]:
     """The root under the name ``""``, or, if it has no fields, each group that has, with what it inherits."""
     root = open_lazily(path)
+    if isinstance(path, Path) and ioda.is_ioda(groups := ioda.grouped(root)):
+        with root, reporting_damage(path), naming(path):
+            return {"": ioda.as_dataset(groups, path)}
     if _has_fields(root) or isinstance(path, Remote):
         return {"": root}
     found = {}
     with _opening(path):
         groups = {name: _open(path, name) for name in _group_names(path)}
         if ioda.is_ioda(groups):
-            return {"": _decoded(ioda.as_dataset(groups), path)}
+            return {"": ioda.as_dataset(groups, path)}
         for name, group in groups.items():
             if _has_fields(group):
                 for parent in (groups[str(each)] for each in PurePosixPath(name).parents):
