@@ -3,10 +3,11 @@
 #
 #   daily.sh FOLDER DAY [FLAG...]      as in: daily.sh /data 2024-03-02 --members 50
 #
-#   FOLDER/DAY/models/NAME.nc   in: each model's forecast for DAY; any may be late or missing
+#   FOLDER/DAY/models/NAME.nc   in: each model's forecast for DAY; any may be late, missing or corrected
 #   FOLDER/DAY/obs.nc           in: the observations of DAY, whenever they come
 #   FOLDER/DAY/combined.nc      out
 #   FOLDER/errors.nc            what has been learned, carried from day to day
+#   FOLDER/.errors.nc.history/  its snapshots; a bad day is unlearned with --forget 2024-03-01
 set -eu
 
 days='[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]'
