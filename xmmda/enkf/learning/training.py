@@ -30,7 +30,7 @@ from xmmda.state.setting import Schema, Setting
 # The key of each time's number of observations by their status.
 TALLY = "tally"
 # And of the credible departures, tile by tile.
-MISSES = "misses"
+MISSES = "credible departures"
 # That of the members' values that were set aside.
 FAULTS = "faults"
 RECORD_PER_BLOCK = 16
