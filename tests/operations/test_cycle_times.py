@@ -136,7 +136,7 @@ def test_the_innovations_are_the_departures_from_the_results_even_in_a_store_of_
     assert (table.status == xr.where(case.obs.isnull(), "missing", "used")).all()
 
 
-@pytest.mark.filterwarnings("ignore:member .* has absurd values")
+@pytest.mark.filterwarnings("ignore:.* has absurd values")
 def test_a_spread_that_the_filter_blew_up_is_not_blamed_on_the_model(tmp_path):
     case = twin(100, interval=0.05, observed={"site": slice(0, 3)})
     for _ in "first", "resumed":
@@ -148,7 +148,7 @@ def test_a_spread_that_the_filter_blew_up_is_not_blamed_on_the_model(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["grows", "long step", "breaks when the spread is wide"])
-@pytest.mark.filterwarnings("ignore:member .* has absurd values")
+@pytest.mark.filterwarnings("ignore:.* has absurd values")
 def test_a_model_at_fault_is_still_blamed(fault):
     case = twin(60, interval=0.5, observed={"site": slice(0, 3)})
     model = {

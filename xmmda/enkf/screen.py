@@ -42,14 +42,7 @@ class Screened(NamedTuple):
 class Screen:
     """A model whose bias is about to be learned may have any offset. In a cycle, some model must go on."""
 
-    def __init__(
-        self,
-        setting: Setting,
-        calendar: str | None,
-        *,
-        learns_bias: bool,
-        cycling: bool,
-    ) -> None:
+    def __init__(self, setting: Setting, calendar: str | None, *, learns_bias: bool, cycling: bool) -> None:
         self.setting = setting
         self.threshold = setting.options.gross_error
         self._layers = setting.scales.own
@@ -65,24 +58,26 @@ class Screen:
         self,
         members: Sequence[Floats],
         errors: Errors,
+        gain: Floats | float,
         bias: Floats,
         moments: Sequence[Moment],
         extent: Extent,
     ) -> Screened:
-        """Of ``members`` (time · place, layer, member) with a ``bias`` (model, time · place, layer).
+        """Of ``members`` (time · place, layer, member) that were multiplied by ``gain`` (layer, model).
 
-        Infinite values are set aside even with no threshold.
+        The ``bias`` is (model, time · place, layer). Infinite values are set aside even with no threshold.
         """
         found, is_flat = self._surveyed(members, len(moments))
-        records = self._records(errors)[:, :-1]
-        where = self._suspects(found, is_flat, records, bias)
+        records = self._records(errors)
+        where = self._suspects(found, is_flat, records[:, :-1], bias)
         if not where.any():
             return found
         rows, layer = [part[where].astype(float) for part in members], where.nonzero()[1]
         kept = [np.where(np.isinf(part), np.nan, part) for part in rows]
         if self.threshold is not None:
             kept = self._among_members(kept, layer, bias[:, where], errors)
-            kept = self._among_models(kept, layer, bias[:, where], is_flat[:, where], records)
+            judged = self._among_models(kept, layer, bias[:, where], is_flat[:, where], records[:, :-1])
+            kept = self._with_own_units(kept, judged, layer, gain, records)
         is_bad = [np.isnan(after) & ~np.isnan(before) for before, after in zip(rows, kept, strict=True)]
         if not any(each.any() for each in is_bad):
             return found
@@ -205,13 +200,24 @@ class Screen:
         is_blank &= ~self._is_single[:, None, None] | (excess(ranges.low, others) > norm.width / 4)
         is_stuck &= is_blank | outliers.is_fill(ranges.low, norm.bounds)
         for m, part in enumerate(kept):
-            part[is_stuck[m] | outliers.is_unheard_of(part, own[m], Range(others.low[m], others.high[m]))] = (
-                np.nan
-            )
+            witnesses = Range(others.low[m], others.high[m])
+            part[is_stuck[m] | outliers.is_unheard_of(part, own[m], witnesses)] = np.nan
         if not self._cycling:
             return kept
         is_empty = np.isnan(_ranges(kept).low).all(axis=0)
         return [np.where(is_empty, before, after) for before, after in zip(rows, kept, strict=True)]
+
+    def _with_own_units(
+        self, rows: list[Floats], kept: list[Floats], layer: Integers, gain: Floats | float, records: Floats
+    ) -> list[Floats]:
+        """A rescaled model that is back in the observations' units must be heard, or it would stay rescaled."""
+        if not isinstance(gain, np.ndarray):
+            return kept
+        observed = _taken(self._norm(records), (-1, layer, None)).usual
+        return [
+            np.where((own != 1) & (before != 0) & (excess(before / own, observed) <= 0), before, after)
+            for before, after, own in zip(rows, kept, gain[layer].T[..., None], strict=True)
+        ]
 
     def _without_record(self, rows: list[Floats], norm: Norm, bias: Floats) -> list[Floats]:
         """For a model that has none, today's other values stand in. They can show only a mark."""

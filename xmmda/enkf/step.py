@@ -119,7 +119,7 @@ class Step:
         if isinstance(gain, np.ndarray):
             members = [part * gain[:, m, None] for m, part in enumerate(members)]
         own = own_bias(bias, (len(members), *members[0].shape[:2]))
-        members, raw, extremes, faults = plan.screen.models(members, errors, own, moments, self.extent)
+        members, raw, extremes, faults = plan.screen.models(members, errors, gain, own, moments, self.extent)
         if not quiet:
             plan.screen.report(faults)
         ensembles, scales = debiased(raw, combination.working_sizes, own), plan.setting.scales

@@ -50,7 +50,7 @@ class Norm(NamedTuple):
     def is_skewed(self) -> Booleans:
         """With bounds, or piled up at zero as if it had one."""
         low = self.record.low
-        is_piled = (low >= -self.width / 1000) & (low <= self.width / 10)
+        is_piled = (low >= -self.width / 1000) & (low <= self.width / 50)
         return np.asarray(is_piled | self.bounds.is_finite)
 
 
@@ -124,7 +124,9 @@ def is_marked(values: Floats, norm: Norm) -> Booleans:
 
 def is_unheard_of(values: Floats, norm: Norm, witnesses: Range) -> Booleans:
     """Whether each is far beyond both the record and the ``witnesses``, which are NaN if there are none."""
-    known, is_skewed = norm.record | witnesses, norm.is_skewed
+    known = norm.record | witnesses
+    # What is piled up at zero has no tail below it.
+    is_skewed = norm.bounds.is_finite | (norm.is_skewed & (values >= 0))
     width, beyond = np.maximum(norm.width, known.high - known.low), excess(values, known)
     # A skewed variable's margin is counted on the cube root of the distance from the record's other end.
     allowed = width * np.where(is_skewed, (1 + norm.margin) ** 3 - 1, norm.margin)
