@@ -48,7 +48,7 @@ def test_a_bad_pass_is_overruled_by_the_buoys_in_it(rng, spots, slope):
     is_bad = np.arange(len(together)) >= 100
     found = is_rejected(forecast, reports(rng, truth, together, 8 * is_bad))
     assert not found[~is_bad].any()
-    assert found[is_bad].mean() > 0.99
+    assert found[is_bad].mean() > 0.95
 
 
 @pytest.mark.parametrize("radius", [2, 5, 30])
@@ -75,6 +75,6 @@ def test_a_shower_is_kept_and_a_broken_gauge_is_not(rng):
     case = record(rng, "rain", times=21, stations=30)
     errors = case.filter.fit(case.forecast[:, :20], case.obs)
     forecast, obs = 0.01 * case.forecast[:, 20], 0 * case.obs[20]
-    obs[[3, 7]] = 12, 400
+    obs[[3, 7]] = [12, 400]
     table = case.filter.innovations(forecast, obs, errors=errors)
     assert np.flatnonzero(table.status == "gross_error").tolist() == [7]

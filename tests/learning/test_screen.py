@@ -12,7 +12,10 @@ import xmmda
 from xmmda.models import Lorenz96, twin_experiment
 
 DAY = 12
-NAMED = r"the model 'b' has absurd values, which are treated as absent: 6 of 'x' valid at 2024-01-13 00:00:00, such as 9999 at station=S03"
+NAMED = (
+    "the model 'b' has absurd values, which are treated as absent: "
+    "6 of 'x' valid at 2024-01-13 00:00:00, such as 9999 at station=S03"
+)
 
 
 def said(call):
@@ -77,6 +80,7 @@ def test_without_a_record_two_models_outvote_a_third(rng, fault):
         assert abs(case.forecast.mmda.combine() - case.obs).max() < 15
 
 
+@pytest.mark.filterwarnings("ignore:the observed .x. is about")
 @pytest.mark.parametrize("time", [0, 2])
 @pytest.mark.parametrize("source", ["the model 'a'", "the observations"])
 def test_a_fault_before_there_is_a_record_is_forgotten(rng, source, time):
@@ -87,6 +91,7 @@ def test_a_fault_before_there_is_a_record_is_forgotten(rng, source, time):
     assert clean.crps(found, 10) < 1.3 * clean.crps(clean.backtest(), 10)
 
 
+@pytest.mark.filterwarnings("ignore:the observed .x. is about")
 @pytest.mark.parametrize(("value", "time"), [(9999, 0), (28, 5), (0, 5), (5e3, 5)])
 def test_absurd_reports_are_as_if_missing_though_they_agree(rng, value, time):
     case = record(rng, times=8)

@@ -72,12 +72,9 @@ def _are_overruled(suspects: Suspects, values: Floats, places: Geometry) -> Bool
         nearest = opponents[
             places.at(places.points[opponents]).tree.query(suspects.points[these], _WITNESSES)[1]
         ]
-        confirms = (
-            np.abs(values[nearest] - suspects.forecast[these, None]) < np.abs(departures[these, None]) / 4
-        )
-        witnesses, index = np.unique(nearest[confirms], return_inverse=True)
-        backers = sign * (_around(places.points[witnesses], values, places) - divide) >= 0
-        confirms[confirms] = (backers.sum(axis=1) >= _BUDDIES / 2)[index]
+        witnesses, index = np.unique(nearest, return_inverse=True)
+        offsets = np.median(_around(places.points[witnesses], values, places), axis=1) - values[witnesses]
+        confirms = np.abs(offsets[index.reshape(nearest.shape)] / departures[these, None] - 1) < 1 / 4
         is_overruled[these] = confirms.sum(axis=1) > _WITNESSES / 2
     return is_overruled
 

@@ -37,6 +37,8 @@ def checked(
     network: Sequence[ObservationVector],
     screen: Screen,
     errors: Errors,
+    *,
+    calibrating: bool = False,
 ) -> Integers:
     """Each observation's status, once the forecast is known.
 
@@ -58,7 +60,9 @@ def checked(
     is_bad = screen.absurd_reports(observed, rows, Range(mean - deviation, mean + deviation), errors)
 
     bounds, layers = screen.bounds_of(observed, rows), observed.element[rows] % space.shape[1]
-    typical = np.zeros(len(rows)) if errors[TYPICAL_MISS] is None else errors[TYPICAL_MISS][layers]
+    # A forecast of no rain has little spread, and says nothing of a shower's size.
+    typical = np.full(len(rows), np.nan) if errors[TYPICAL_MISS] is None else errors[TYPICAL_MISS][layers]
+    typical *= bounds.is_finite
     is_suspect = ~is_bad & (excess(values, tolerance(mean, deviation, threshold, bounds, typical)) > 0)
     groups = observed.element[rows] // (observed.operator.shape[1] // len(network)) * space.shape[1] + layers
     for group in np.unique(groups[is_suspect]).tolist():
@@ -66,7 +70,7 @@ def checked(
         these = np.flatnonzero(is_suspect & (groups == group))
         own = Range(bounds.low[these], bounds.high[these])
         peers, places = network[step].peers(layer, space)
-        if screen.is_calibrating and not typical[these[0]] > 0:
+        if calibrating and np.isnan(typical[these[0]]):
             # The members' spread is not known to mean anything yet, so the reports' own stands in.
             typical[these] = scatter(rooted(peers, Range(own.low[:1], own.high[:1])))
         suspects = Suspects(

@@ -50,7 +50,6 @@ class Screen:
         self._calendar = calendar
         self._learns_bias = learns_bias
         self._cycling = cycling
-        self.is_calibrating = learns_bias and not cycling
         self._is_single = np.array(setting.sizes) == 1
         self._may_be_temperature = may_be_temperature(setting.space)
 

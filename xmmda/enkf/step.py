@@ -208,7 +208,8 @@ class Step:
             if combined.outline.ensemble is not own:
                 beside = [each.ensemble if each else None for each in forecast.beside]
                 inflated = observed.apply(combined.outline.ensemble, beside)
-            status = self.screen(observed, inflated, network.times, errors)
+            calibrating = plan.options.bias is not None
+            status = checked(observed, inflated, network.times, plan.screen, errors, calibrating=calibrating)
         counts = {TALLY: tally(status, step, len(network.times)), FAULTS: list(forecast.prior.faults)}
         observed, equivalents = observed.where(status == Status.used), equivalents.at(status == Status.used)
 
