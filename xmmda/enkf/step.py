@@ -131,7 +131,7 @@ class Step:
         if isinstance(gain, np.ndarray):
             members = [part * gain[:, m, None] for m, part in enumerate(members)]
         own = own_bias(bias, (len(members), *members[0].shape[:2]))
-        members, raw, extremes, faults = plan.screen.models(members, errors, own, moments, self.extent)
+        members, raw, extremes, faults = plan.screen.models(members, errors, gain, own, moments, self.extent)
         if not quiet:
             plan.screen.report(faults)
         ensembles, scales = debiased(raw, combination.working_sizes, own), plan.setting.scales
@@ -215,7 +215,8 @@ class Step:
             if combined.outline.ensemble is not own:
                 beside = [each.ensemble if each else None for each in forecast.beside]
                 inflated = observed.apply(combined.outline.ensemble, beside)
-            status = self.screen(observed, inflated, network.times, errors)
+            calibrating = plan.options.bias is not None
+            status = checked(observed, inflated, network.times, plan.screen, errors, calibrating=calibrating)
         counts = {TALLY: tally(status, step, len(network.times)), FAULTS: list(forecast.prior.faults)}
         observed, equivalents = observed.where(status == Status.used), equivalents.at(status == Status.used)
 
