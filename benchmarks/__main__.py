@@ -27,6 +27,7 @@ NAMES = (
     "wrong_inputs",
     "shallow_water",
     "kills",
+    "step_kills",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
