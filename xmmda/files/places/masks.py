@@ -25,6 +25,8 @@ def valid_cells(field: xr.DataArray) -> xr.Variable | None:
 
 def masked(data: xr.Dataset) -> xr.Dataset:
     """The fields with NaN in masked cells."""
+    if data.coords.keys().isdisjoint(MASK_NAMES):
+        return data
     changed: dict[Hashable, xr.Variable] = {}
     for name, field in data.data_vars.items():
         if (valid := valid_cells(field)) is not None:
