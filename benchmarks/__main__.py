@@ -26,6 +26,7 @@ NAMES = (
     "wrong_inputs",
     "shallow_water",
     "kills",
+    "tables",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
