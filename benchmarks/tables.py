@@ -1,7 +1,7 @@
 """Reading tables, against pandas.read_csv, which leaves their dates as text.
 
-Times are of the processor, and the least of two runs. Memory is the peak that tracemalloc sees, on a tenth of the
-rows.
+Times are of the processor, and the least of two runs. Memory is the peak that tracemalloc sees, on
+a tenth of the rows.
 """
 
 import tempfile

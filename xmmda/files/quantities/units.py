@@ -20,7 +20,7 @@ _SPELLINGS = {
     **{"gpm": "m", "kt": "knot", "kts": "knot", "mofwaterequivalent": "m", "mph": "mile/hour"},
     **{"degt": "degree", "nmi": "nautical_mile"},
 }
-# What people type in any case, and UDUNITS rejects or takes for something else. A megametre is no depth of rain.
+# What people type in any case, and UDUNITS rejects or takes for something else.
 _TYPED = {
     r"km/?h(r|our)?|kph|kmph|kmperhour": "km/h",
     r"m/s(ec)?|mps|met(er|re)s?(/|per)sec(ond)?": "m/s",

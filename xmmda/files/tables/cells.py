@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,24 @@ class Column:
     units: str | None = None
     heading: str = ""  # as the file has it, where ``name`` is its role or the user's name for it
     is_given: bool = False  # and not read from the table's rows
+
+    @cached_property
+    def has_commas(self) -> bool:
+        return bool(holds(self.cells, ",").any())
+
+    @cached_property
+    def floats(self) -> NDArray[np.float64] | None:
+        """The cells, if each is empty or a bare number, and all have one decimal mark."""
+        is_filled = self.cells != ""
+        cells = self.cells if is_filled.all() else self.cells[is_filled]
+        values = np.full(len(is_filled), np.nan)
+        try:
+            values[is_filled] = np.strings.replace(cells, ",", ".") if self.has_commas else cells
+        except ValueError:
+            return None
+        # Python takes underscores between digits.
+        is_odd = holds(cells, "_").any() or (self.has_commas and holds(cells, ".").any())
+        return None if is_odd else values
 
     def complaint(self, cell: str, problem: str) -> InputError:
         """An error that points at the first place where a cell occurs."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from xmmda.exceptions import InputError
 from xmmda.files.decisions import decide
-from xmmda.files.tables.cells import Cells, Column, blanked, distinct, mapped, repeated
+from xmmda.files.tables.cells import Column, blanked, distinct, mapped, repeated
 from xmmda.files.tables.dates import Zones, full_year
 from xmmda.files.tables.headings import is_zone
 from xmmda.files.tables.numbers import MISSING
@@ -24,16 +24,14 @@ def _whole(cell: str) -> str:
     return "" if cell.lower() in MISSING else re.sub(r"(?<=\d)\.0*$", "", cell)
 
 
-def _cells(column: Column) -> Cells:
-    return mapped(_whole, column.cells)
-
-
 def _date(year: str, month: str, day: str) -> str:
+    year, month, day = map(_whole, (year, month, day))
     year = str(full_year(year)) if re.fullmatch("[0-9]{1,2}", year) else year
     return f"{year}-{month:0>2}-{day:0>2}" if year and month and day else ""
 
 
 def _day_of_year(year: str, day: str) -> str:
+    year, day = map(_whole, (year, day))
     if not (year and day):
         return ""
     try:
@@ -49,11 +47,11 @@ def _dates(columns: dict[str, Column]) -> Column | None:
     clock = columns.get("time")
     if "year" not in columns or (clock and not _is_clock(clock)) or not {"month", "doy"} & columns.keys():
         return None
-    lines, years = columns["year"].lines, _cells(columns.pop("year"))
+    lines, years = columns["year"].lines, columns.pop("year").cells
     if "month" not in columns:
-        return Column("date", mapped(_day_of_year, years, _cells(columns.pop("doy"))), lines)
-    days = _cells(columns.pop("day")) if "day" in columns else repeated("1", len(lines))
-    return Column("date", mapped(_date, years, _cells(columns.pop("month")), days), lines)
+        return Column("date", mapped(_day_of_year, years, columns.pop("doy").cells), lines)
+    days = columns.pop("day").cells if "day" in columns else repeated("1", len(lines))
+    return Column("date", mapped(_date, years, columns.pop("month").cells, days), lines)
 
 
 def _is_clock(column: Column) -> bool:
@@ -62,20 +60,28 @@ def _is_clock(column: Column) -> bool:
 
 def _clocks(columns: dict[str, Column]) -> Column | None:
     clock = columns.pop("time", None) or columns.pop("hour", None)
-    if clock is None or not ((cells := _cells(clock)) != "").any():
+    texts = [] if clock is None else list(filter(None, map(_whole, distinct(clock.cells)[0])))
+    if clock is None or not texts:
         return None
     # In a column of HHMM, 30 is half past midnight.
-    digits = int(np.strings.str_len(cells)[np.strings.isdecimal(cells)].max(initial=0))
+    digits = max((len(cell) for cell in texts if cell.isdecimal()), default=0)
     digits = max(digits + digits % 2, 4 * (clock.heading.lower() == "hhmm"))
-    cells = mapped(lambda c: ":".join(re.findall("..", c.zfill(digits))) if c.isdecimal() else c, cells)
-    for part, colons in (("minute", 0), ("second", 1)):
-        if part in columns and ((np.strings.count(cells, ":") == colons) | (cells == "")).all():
-            cells = mapped(
-                lambda c, end: f"{c}:{end:0>2}" if c and end else "", cells, _cells(columns.pop(part))
-            )
-    return Column(
-        "time", mapped(lambda c: f"{c}:00" if c.isdecimal() else c, cells), clock.lines, clock.units
-    )
+
+    def with_colons(cell: str) -> str:
+        return ":".join(re.findall("..", cell.zfill(digits))) if cell.isdecimal() else cell
+
+    def joined(*cells: str) -> str:
+        first, *more = parts = list(map(_whole, cells))
+        text = ":".join([with_colons(first), *(end.zfill(2) for end in more)])
+        return (f"{text}:00" if text.isdecimal() else text) if all(parts) else ""
+
+    colons = {with_colons(cell).count(":") for cell in texts}
+    cells = [clock.cells]
+    for before, part in enumerate(("minute", "second")):
+        if part in columns and colons == {before}:
+            cells.append(columns.pop(part).cells)
+            colons = {before + 1}
+    return Column("time", mapped(joined, *cells), clock.lines, clock.units)
 
 
 def take_times(columns: dict[str, Column]) -> Column | None:

@@ -179,8 +179,8 @@ def _variables(
         warnings.warn(f"{path}: {problem}; the column is left out", XmmdaWarning, stacklevel=4)
     if unknown and not options.of_predictors:
         warnings.warn(
-            f"{path}: what is in brackets in {listed(unknown)} is not known as units, so the values are taken "
-            "to be in the forecast's; give units=",
+            f"{path}: what is in brackets in {listed(unknown)} is not known as units, so the values are "
+            "taken to be in the forecast's; give units=",
             XmmdaWarning,
             stacklevel=4,
         )

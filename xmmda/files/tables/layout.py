@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 import warnings
 from collections import Counter
@@ -20,14 +18,11 @@ from xmmda.files.tables.cells import TEXT, Cells, Index
 from xmmda.files.tables.headings import ROLES, position, read_headings
 from xmmda.files.tables.numbers import is_number
 from xmmda.files.tables.services import SERVICES, service_of
-
-Row = tuple[int, list[str]]  # the line's number and its cells
+from xmmda.files.tables.splitting import Row, Splitter, lines_of
 
 _SAMPLE_LINES = 600
+_SAMPLE_CELLS = 100
 _SAMPLE_CHARACTERS = 200_000
-# So many cells, or characters, are held as Python objects at a time.
-_BLOCK = 10_000
-_COMMENT = re.compile(r"#([\s#=*-]|$)|```")
 _NUMBER_LIKE = re.compile(r"[+-]?\d([\d.,]|$)")
 # USGS gives each column's width and type where others give units.
 _FORMAT = re.compile(r"\d+[sdn]")
@@ -43,37 +38,6 @@ class Layout(NamedTuple):
     lines: Index
 
 
-def _lines(text: str, comments: set[int]) -> Iterator[str]:
-    """The lines of a text. The numbers of those that are comments are noted as they pass."""
-    start = number = 0
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK) + 1 or len(text)
-        for line in io.StringIO(text[start:end]):
-            number += 1
-            if line[0] in "#`" and _COMMENT.match(line):
-                comments.add(number)
-                # A quote in a remark must not swallow the rows under it.
-                line = line.replace('"', "") if line.count('"') % 2 else line
-            yield line
-        start = end
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
-    is_spaced = delimiter == " "
-    lines = (line.replace("\t", " ") for line in lines) if is_spaced else lines
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for raw in reader:
-            if any(cells := list(map(str.strip, raw))):
-                # A mark of a comment that stands apart is no cell.
-                yield reader.line_num, cells[1:] if is_spaced and cells[0] == "#" and cells[1:] else cells
-    except csv.Error as error:
-        raise InputError(
-            f"cannot be split into cells ({error}); look for a quote that is not closed"
-        ) from None
-
-
 def _width(cells: list[str]) -> int:
     return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
 
@@ -83,13 +47,18 @@ def _agreement(rows: list[Row]) -> int:
     return max(Counter(len(cells) for _, cells in rows if len(cells) > 1).values(), default=0)
 
 
+def _is_wordy(cells: list[str]) -> bool:
+    some = cells[:_SAMPLE_CELLS]
+    return 2 * sum(map(is_number, some)) <= len(some)
+
+
 def _find_header(rows: list[Row], chosen: Collection[str]) -> tuple[int, int]:
     """How many coordinates the row that names most of them names, and its index."""
     plain = [width for _, cells in rows if (width := _width(cells)) > 1 and not cells[0].startswith("#")]
     usual = Counter(plain[-200:]).most_common(1)[0][0] if plain else 1
     best = (0, False), 0
     for i, (_, cells) in enumerate(rows):
-        if _width(cells) >= usual - 1 and (2 * sum(map(is_number, cells)) <= len(cells) or i == 0):
+        if _width(cells) >= usual - 1 and (i == 0 or _is_wordy(cells)):
             known = sum(heading.name in ROLES for heading in read_headings(cells))
             known += 2 * sum(position(heading, cells) is not None for heading in chosen)
             best = max(best, ((known, _width(cells) >= usual), -i))
@@ -100,7 +69,7 @@ def _delimiter(sample: list[str], chosen: Collection[str]) -> str:
     """The one that gives headings with rows under them, or else the most rows of one length."""
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = list(_split(sample, delimiter))
+        rows = list(Splitter(delimiter).rows(sample))
         known, first = _find_header(rows, chosen)
         return known * (_agreement(rows[first:]) > 1 and len(rows[first][1]) > 1), _agreement(rows)
 
@@ -120,49 +89,71 @@ def _sample(text: str) -> list[str]:
     """The first lines, and fewer if they are long."""
     sample: list[str] = []
     size = 0
-    for line in islice(_lines(text, set()), _SAMPLE_LINES):
+    for line in islice(lines_of(text, set()), _SAMPLE_LINES):
         sample.append(line)
         if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(sample) > 20:
             break
     return sample
 
 
-def _rows(
-    text: str, sample: list[str], chosen: Collection[str], comments: set[int]
-) -> tuple[str, Iterator[Row]]:
-    """The delimiter, and the rows."""
-    lines = _lines(text, comments)
+def _splitter(
+    sample: list[str], lines: Iterator[str], chosen: Collection[str]
+) -> tuple[Splitter, Iterator[str], list[Row]]:
+    """How the lines are split, the lines with blanks for those that are no rows, and unwritten headings."""
+    text = "".join(sample)
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text, re.IGNORECASE):
         if declared[1] == '"':
             raise InputError("line 1 declares a quote as the delimiter; correct it")
-        return declared[1], islice(_split(lines, declared[1]), 1, None)
+        return Splitter(declared[1]), chain([""], islice(lines, 1, None)), []
     for pattern, headings in (service.unwritten for service in SERVICES if service.unwritten):
         if re.match(pattern, text):
-            return ",", chain([(0, headings.split(","))], _split(lines, ","))
+            return Splitter(","), lines, [(0, headings.split(","))]
     for pattern in {service.framed for service in SERVICES if service.framed}:
-        if found := re.search(pattern, "".join(sample), re.MULTILINE):
-            above = found.string.count("\n", 0, found.start())
-            width = found[0].count(";") + 1
-            rows = _split(("" if i < above else line.replace('"', "") for i, line in enumerate(lines)), ";")
-            return ";", ((n, cells[:width]) for n, cells in rows if any(cells[:width]))
-    delimiter = _delimiter(sample, chosen)
-    return delimiter, _split(lines, delimiter)
+        if found := re.search(pattern, text, re.MULTILINE):
+            above = text.count("\n", 0, found.start())
+            lines = ("" if i < above else line.replace('"', "") for i, line in enumerate(lines))
+            return Splitter(";", found[0].count(";") + 1), lines, []
+    return Splitter(_delimiter(sample, chosen)), lines, []
 
 
-def _body(rows: Iterator[Row], header: list[str], most: int, path: Path) -> tuple[Cells, Index]:
+def _data_rows(
+    blocks: Iterable[tuple[int, Cells] | Row], headings: tuple[list[str], ...], comments: set[int]
+) -> Iterator[tuple[int, Cells] | Row]:
+    """Without the comments, the blank rows, and those that repeat the headings or the units."""
+    for line, cells in blocks:
+        rows: Iterable[Row]
+        if isinstance(cells, list):
+            rows = [(line, cells)]
+        else:
+            is_odd = ~(cells != "").any(axis=1)
+            for each in (each for each in headings if len(each) == cells.shape[1]):
+                is_odd[(cells[:, 0] == each[0]) & (cells[:, -1] == each[-1])] = True
+            if not is_odd.any() and (not comments or comments.isdisjoint(range(line, line + len(cells)))):
+                yield line, cells
+                continue
+            rows = enumerate(cells.tolist(), line)
+        yield from ((n, row) for n, row in rows if n not in comments and row not in headings and any(row))
+
+
+def _body(
+    blocks: Iterable[tuple[int, Cells] | Row], header: list[str], most: int, path: Path
+) -> tuple[Cells, Index]:
     """The cells of at ``most`` so many rows, and their lines."""
     size, least = len(header), _width(header)
-    body, lines = np.empty((most, size), TEXT, order="F"), np.empty(most, np.intp)
+    body, lines = np.empty((most, size), TEXT), np.empty(most, np.intp)
     misfit = None
     end = 0
-    while block := list(islice(rows, _BLOCK // size + 1)):
-        for i, (line, cells) in enumerate(block):
-            if len(cells) != size:
-                if misfit is None and (len(cells) < least or any(cells[size:])):
-                    misfit = end + i, len(cells)
-                block[i] = line, (cells + [""] * size)[:size]
-        lines[end : end + len(block)], body[end : end + len(block)] = zip(*block, strict=True)
-        end += len(block)
+    for line, cells in blocks:
+        if isinstance(cells, list):
+            if misfit is None and (len(cells) < least or any(cells[size:])):
+                misfit = end, len(cells)
+            body[end, : len(cells)] = cells[:size]
+            lines[end] = line
+            end += 1
+        else:
+            body[end : end + len(cells)] = cells
+            lines[end : end + len(cells)] = np.arange(line, line + len(cells))
+            end += len(cells)
     while end and _is_footer(body[end - 1].tolist(), header):
         end -= 1
         warnings.warn(
@@ -188,8 +179,8 @@ def find_layout(text: str, path: Path, chosen: Collection[str]) -> Layout:
     sample = _sample(text)
     limits.check_cells(path, 1, max((line.count(mark) + 1 for line in sample for mark in ",;|\t"), default=0))
     comments: set[int] = set()
-    delimiter, rows = _rows(text, sample, chosen, comments)
-    head = list(islice(rows, len(sample)))
+    splitter, lines, head = _splitter(sample, lines_of(text, comments), chosen)
+    head += islice(splitter.rows(lines), len(sample))
     known, first = _find_header(head, chosen)
     if head and service_of([heading.text for heading in read_headings(head[0][1])]).framed:
         first = 0
@@ -200,15 +191,16 @@ def find_layout(text: str, path: Path, chosen: Collection[str]) -> Layout:
         )
     header = head[first][1]
     limits.check_cells(path, most - 2, len(header))
-    rows = (row for row in chain(head[first + 1 :], rows) if row[1] != header)
+    head += islice(splitter.rows(lines, head[-1][0]), 10)
+    top = [row for row in head[first + 1 :] if row[1] != header]
     # Units may be commented out as the headings are, but then there is one for each.
-    rows = dropwhile(lambda row: row[0] in comments and len(row[1]) != len(header), rows)
-    top = list(islice(rows, 2))
+    top = list(dropwhile(lambda row: row[0] in comments and len(row[1]) != len(header), top))
     units: list[str] = []
     if len(top) > 1 and (
         all(map(_FORMAT.fullmatch, top[0][1])) or not any(map(_NUMBER_LIKE.match, top[0][1]))
     ):
         units = top[0][1]
-    rows = (row for row in chain(top, rows) if row[0] not in comments and row[1] != units)
-    body, lines = _body(rows, header, most, path)
-    return Layout(delimiter, header, [] if all(map(_FORMAT.fullmatch, units)) else units, body, lines)
+    blocks = chain(top, splitter.blocks(lines, head[-1][0], len(header)))
+    body, numbers = _body(_data_rows(blocks, (header, units), comments), header, most, path)
+    units = [] if all(map(_FORMAT.fullmatch, units)) else units
+    return Layout(splitter.delimiter, header, units, body, numbers)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Hashable
-from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xmmda import limits
-from xmmda.exceptions import InputError
 from xmmda.files.decisions import decide
 from xmmda.files.quantities.plain_names import is_plain_temperature, plain_parameter
 from xmmda.files.quantities.standard_names import CANONICAL_UNITS
@@ -33,6 +32,7 @@ _HEADINGS = {
 }
 # These may as well name an instrument.
 _DOUBTFUL = ("type", "obs_type", "kind")
+_NO_UNITS = ("", "-", "NA", "N/A", "nan")
 
 
 def _is_quantity(name: str) -> bool:
@@ -76,36 +76,29 @@ def long_variables(
     names = [f"observed_{each.text}" if each.text in (*taken, ROWS) else each.text for each in headings]
     limits.check_cells("the table's variables", len(index), len(names) * (len(long) - 1))
     stated, of_row = distinct(long["units"].cells) if "units" in long else ([""], np.zeros_like(index))
-    values = as_variable(replace(long["value"], units=None), decimal, None, has_units=False).values
+    values = as_variable(long["value"], decimal, None, has_units=False).values
     errors = read_numbers(long["error"], decimal) if "error" in long else np.full(len(index), np.nan)
     ending, flags = _flags(long["flag"], decimal) if "flag" in long else ("", None)
     pairs = index * len(stated) + of_row
-    found: dict[str, tuple[xr.Variable, xr.Variable]] = {}
-    for pair in dict.fromkeys(pairs[np.isfinite(values)].tolist()):
+    units: dict[str, xr.Variable] = {}
+    values, errors = values.copy(), errors.copy()
+    for pair in pd.unique(pairs[np.isfinite(values)]):
         i, j = divmod(pair, len(stated))
         rows, name = pairs == pair, names[i]
         if not name:
-            raise InputError(
-                f"line {long['value'].lines[np.argmax(rows)]} has a value of no quantity; name it"
-            )
-        units = (stated[j].lower() not in MISSING - {"m", "mm"} and stated[j]) or headings[i].units
-        about = {"units": units or long["value"].units}
-        if name not in found:
-            found[name] = (
-                xr.Variable(ROWS, np.full(len(index), np.nan), about),
-                xr.Variable(ROWS, errors * np.nan),
-            )
-        for k, (own, whole) in enumerate(
-            zip((without_nines(name, values[rows]), errors[rows]), found[name], strict=True)
-        ):
-            part = xr.Variable(ROWS, own, about)
-            whole.values[rows] = convert(
-                part, found[name][0], (name, name), repr(name), difference=bool(k)
-            ).values
+            raise long["value"].complaint(str(long["value"].cells[rows][0]), "is of no quantity; name it")
+        about = {
+            "units": stated[j] if stated[j] not in _NO_UNITS else headings[i].units or long["value"].units
+        }
+        own = xr.Variable(ROWS, without_nines(name, values[rows]), about)
+        like = units.setdefault(name, own)
+        values[rows] = convert(own, like, (name, name), repr(name)).values
+        errors[rows] = convert(own.copy(data=errors[rows]), like, (name, name), name, difference=True).values
     variables: dict[str, xr.Variable] = {}
-    for name, (value, error) in found.items():
-        about = value.attrs | {"standard_name": name in CANONICAL_UNITS and name}
-        variables |= observed(name, value.values, about, error.values)
+    for name, like in units.items():
+        is_own = np.where(np.array([each == name for each in names])[index], 1.0, np.nan)
+        about = {"units": like.attrs["units"], "standard_name": name if name in CANONICAL_UNITS else None}
+        variables |= observed(name, is_own * values, about, is_own * errors)
         if flags is not None:
-            variables[f"{name}_{ending}"] = flags.copy(data=np.where(value.notnull(), flags, np.nan))
+            variables[f"{name}_{ending}"] = flags.copy(data=is_own * flags.values)
     return variables, xr.Variable(ROWS, np.array(names, str)[index])

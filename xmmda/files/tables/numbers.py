@@ -63,9 +63,19 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_plain(cell)))
 
 
+def _holding(column: Column, marks: str) -> Iterator[str]:
+    """The different cells that have one of some marks. The column is gone through only as far as needed."""
+    seen: set[str] = set()
+    for start in range(0, len(column.cells), 10 * _VOTES):
+        cells = column.cells[start : start + 10 * _VOTES]
+        new = dict.fromkeys(cells[np.any([holds(cells, mark) for mark in marks], axis=0)].tolist())
+        yield from (cell for cell in new if cell not in seen)
+        seen.update(new)
+
+
 def _marks(column: Column, doubtful: list[tuple[Column, str]]) -> Iterator[str]:
     """The decimal mark of each number that shows it. One whose comma may part thousands is noted."""
-    for cell in distinct(column.cells[holds(column.cells, ".") | holds(column.cells, ",")])[0]:
+    for cell in _holding(column, ".,"):
         plain = _plain(cell).rstrip("°NSEW ")
         marks = re.findall(r"[.,]", plain)
         if not marks or not _NUMBER.fullmatch(plain):
@@ -79,9 +89,9 @@ def _marks(column: Column, doubtful: list[tuple[Column, str]]) -> Iterator[str]:
 def decimal_mark(columns: Iterable[Column], delimiter: str) -> str:
     """The decimal mark that the table's numbers show."""
     columns = list(columns)
-    with_commas = (column.cells[holds(column.cells, ",")] for column in columns)
+    with_commas = (_holding(column, ",") for column in columns if column.has_commas)
     # The commas in names say nothing of numbers.
-    if not any(re.search(r"\d,|,\d", cell) for cells in with_commas for cell in distinct(cells)[0]):
+    if not any(re.search(r"\d,|,\d", cell) for cells in with_commas for cell in cells):
         return "."
     doubtful: list[tuple[Column, str]] = []
     votes = [mark for column in columns for mark in islice(_marks(column, doubtful), _VOTES)]
@@ -119,9 +129,12 @@ def are_plain(cells: Cells, decimal: str = ".,") -> NDArray[np.bool_]:
 
 def read_numbers(column: Column, decimal: str, *, angles: bool = False) -> NDArray[np.float64]:
     """The cells as floats, NaN where missing. Angles may have a hemisphere, minutes and seconds."""
+    has_other_mark = column.has_commas if decimal == "." else holds(column.cells, ".").any()
+    if column.floats is not None and not has_other_mark:
+        return column.floats
     values = np.empty(len(column.cells))
     is_plain = are_plain(column.cells, decimal)
-    plain = column.cells if is_plain.all() else column.cells[is_plain]
+    plain = column.cells[is_plain]
     try:
         values[is_plain] = plain if decimal == "." else np.strings.replace(plain, ",", ".")
     except ValueError:

@@ -67,7 +67,9 @@ def as_rows(data: xr.Dataset) -> xr.Dataset:
         dims = profiles
         data = data.drop_dims([dim for dim in data.dims if dim not in dims])
         data = data.set_coords([name for name, field in data.items() if field.ndim < 2])
-    if dims in ((), ("time",), (ROWS,)) or any(set(v.dims) != set(dims) for v in data.data_vars.values()):
+    if dims in ((), ("time",), (ROWS,)) or any(
+        set(data.variables[n].dims) != set(dims) for n in data.data_vars
+    ):
         return data
     data = data.rename_vars({ROWS: "observed"}) if ROWS in data.variables else data
     if len(dims) == 1:

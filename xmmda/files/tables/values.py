@@ -28,7 +28,7 @@ _NINES = (999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 99999.9, 99999
 
 def _words(column: Column) -> list[str]:
     """The different cells that are not plainly numbers."""
-    return distinct(column.cells[~are_plain(column.cells)])[0]
+    return [] if column.floats is not None else distinct(column.cells[~are_plain(column.cells)])[0]
 
 
 def _without_units(column: Column) -> Column:
@@ -76,6 +76,8 @@ def cleaned(columns: dict[str, Column], name: str, service: Service, marks: Coll
 
 def is_numeric(column: Column) -> bool:
     """Whether at least half of what a column holds is numbers."""
+    if column.floats is not None:
+        return True
     present = [cell for cell in column.cells[:1000].tolist() if cell.lower() not in MISSING]
     traces = sum(cell.lower() in _TRACE for cell in present)
     numbers = sum(is_number(cell) or bool(_MEASURE.fullmatch(cell)) for cell in present)
@@ -95,8 +97,10 @@ def without_nines(name: str, values: NDArray[np.float64]) -> NDArray[np.float64]
 def as_variable(column: Column, decimal: str, measure: Measure | None, *, has_units: bool) -> xr.Variable:
     """The column's numbers. With ``has_units`` the user has said what they are in, so they are not scaled."""
     traces = {cell for cell in _words(column) if cell.lower() in _TRACE}
-    cells = mapped(lambda cell: "0" if cell in traces else cell, column.cells) if traces else column.cells
-    values = read_numbers(replace(column, cells=cells), decimal)
+    numbers = (
+        replace(column, cells=mapped(lambda c: "0" if c in traces else c, column.cells)) if traces else column
+    )
+    values = read_numbers(numbers, decimal)
     if traces:
         if ((values < 0) & (values > -99)).any():
             raise column.complaint(min(traces), "is no trace, as others are negative; name it in missing=")
