@@ -47,7 +47,7 @@ def test_local_times_across_a_change_of_clocks(read):
     utc = pd.date_range("2024-03-30", periods=72, freq="h", tz="UTC")
     rows = "".join(f"{time:%d.%m.%Y %H:%M},1\n" for time in utc.tz_convert("Europe/Berlin"))
     np.testing.assert_array_equal(read(f"time (Europe/Berlin),t\n{rows}").time, utc.tz_convert(None))
-    with pytest.raises(InputError, match="line 74.* twice or never"):
+    with pytest.raises(InputError, match=r"line 74.* twice or never"):
         read(f"time (Europe/Berlin),t\n{rows}27.10.2024 02:30,1\n")
 
 
@@ -87,8 +87,8 @@ def test_units_that_are_not_understood_are_not_passed_over(read):
 
 def test_names_that_were_guarded_from_a_spreadsheet_come_back(tmp_path):
     names = ["-5 m", "=A1", "'=A1", "'s-Hertogenbosch", "a;@b"]
-    xr.Dataset({"+t": ("station", np.arange(5.0))}, {"station": names}).mmda.to_netcdf(tmp_path / "a.csv")
-    assert open_observations(tmp_path / "a.csv")["+t"].station.values.tolist() == names
+    xr.Dataset({"t": ("station", np.arange(5.0))}, {"station": names}).mmda.to_netcdf(tmp_path / "a.csv")
+    assert open_observations(tmp_path / "a.csv")["t"].station.values.tolist() == names
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_a_type_may_be_an_instruments(read):
 
 
 def test_a_value_needs_a_quantity(read):
-    with pytest.raises(InputError, match="line 3: '2' .* no quantity"):
+    with pytest.raises(InputError, match=r"line 3: '2' .* no quantity"):
         read("variable,value", "t2m,1", ",2")
 
 

@@ -50,7 +50,7 @@ def _without_units(column: Column) -> Column:
     is_measure = column.name in ROLES or any(re.search(r"[ .,%°]", cell) for cell in bare)
     if not (column.units or (is_measure and parse_units(units) is not None)):
         return column
-    return replace(column, cells=mapped(lambda cell: bare.get(cell, cell), column.cells), units=units)
+    return replace(column, cells=mapped(lambda cell: str(bare.get(cell, cell)), column.cells), units=units)
 
 
 def cleaned(columns: dict[str, Column], name: str, service: Service, marks: Collection[str]) -> Column:
