@@ -12,17 +12,17 @@ from scipy import sparse
 
 from xmmda.enkf.combined import Combined, Region
 from xmmda.enkf.dense import DenseSolver
-from xmmda.enkf.distribution import Distribution
+from xmmda.enkf.distribution import Distribution, Inflated
 from xmmda.enkf.hybrid import Hybrid
 from xmmda.enkf.interpolation import HybridSolver
 from xmmda.enkf.learning.learner import Sums
-from xmmda.enkf.learning.misses import credible
 from xmmda.enkf.learning.network import Extent, Network
-from xmmda.enkf.learning.samples import Analysis, Innovations, Samples
-from xmmda.enkf.learning.training import TALLY, tally, total
+from xmmda.enkf.learning.record import credible
+from xmmda.enkf.learning.samples import Innovations, Samples
+from xmmda.enkf.learning.training import FAULTS, MISSES, TALLY, tally, total
 from xmmda.enkf.local import LocalSolver
 from xmmda.enkf.plan import Plan
-from xmmda.enkf.prior import Prior, debiased, lifted, screened
+from xmmda.enkf.prior import Prior, debiased, lifted, own_bias
 from xmmda.enkf.quality import checked
 from xmmda.enkf.solver import Absorbed, Analyser
 from xmmda.enkf.update import assimilated
@@ -59,6 +59,18 @@ class Forecast:
     def ensemble(self) -> Ensemble:
         return self.combined.distribution.ensemble
 
+    def between(self, others: Sequence[Forecast | Floats | None], outlines: bool = False) -> Forecast:
+        """With other forecasts, or plain members, ``beside`` it."""
+        beside = [
+            getattr(each.combined, "outline" if outlines else "distribution")
+            if isinstance(each, Forecast)
+            else None
+            if each is None
+            else Inflated(Ensemble.of(each), 1.0)
+            for each in others
+        ]
+        return replace(self, beside=beside)
+
     def equivalents(self, observed: ObservationVector) -> Ensemble:
         """H of the members, at each report's own time."""
         if observed not in self._equivalents:
@@ -91,9 +103,13 @@ class Step:
         moments: Sequence[Moment],
         call: Callable[..., Any] = operator.call,
         extra: Floats | None = None,
+        quiet: bool = False,
     ) -> Any:
-        """The ``Forecast`` of ``members`` (time, place, layer, member), or its task."""
-        prior = call(Step.prepare, self, list(members), errors, tuple(moments), extra)
+        """The ``Forecast`` of ``members`` (time, place, layer, member), or its task.
+
+        If ``quiet``, it is for the caller to report the prior's faults.
+        """
+        prior = call(Step.prepare, self, list(members), errors, tuple(moments), extra, quiet)
         absorbed = [call(Step.absorb, self, prior, starts) for starts in self.plan.combination.absorbing]
         return call(Step.combine, self, prior, absorbed)
 
@@ -103,8 +119,9 @@ class Step:
         errors: Errors,
         moments: Sequence[Moment],
         extra: Floats | None = None,
+        quiet: bool = False,
     ) -> Prior:
-        """Bring each model to the reference space, remove its bias, and add its error to its members."""
+        """Bring each model to the reference space, screen it, remove its bias, and add its error."""
         plan, combination = self.plan, self.plan.combination
         members = [part.reshape(len(moments), -1, *part.shape[-2:]) for part in members]
         maps = plan.maps if self.extent.is_whole else ()
@@ -113,9 +130,14 @@ class Step:
         gain, bias = plan.training.gain(errors), plan.training.bias(errors, moments)
         if isinstance(gain, np.ndarray):
             members = [part * gain[:, m, None] for m, part in enumerate(members)]
-        members, raw = screened(members, plan.names, bias, plan.leniency(errors))
-        ensembles = debiased(raw, combination.working_sizes, bias)
-        prior = Prior(moments, errors, plan.setting.scales, members, raw, ensembles, natives, bias, extra)
+        own = own_bias(bias, (len(members), *members[0].shape[:2]))
+        members, raw, extremes, faults = plan.screen.models(members, errors, own, moments, self.extent)
+        if not quiet:
+            plan.screen.report(faults)
+        ensembles, scales = debiased(raw, combination.working_sizes, own), plan.setting.scales
+        prior = Prior(
+            moments, errors, scales, members, raw, ensembles, natives, bias, extremes, faults, extra
+        )
         return combination.with_model_error(prior, self.geometry)
 
     def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
@@ -130,16 +152,21 @@ class Step:
         return Forecast(prior, combined, inflation)
 
     def screen(
-        self, observed: ObservationVector, equivalents: Ensemble, network: Sequence[ObservationVector]
+        self,
+        observed: ObservationVector,
+        equivalents: Ensemble,
+        network: Sequence[ObservationVector],
+        errors: Errors | None = None,
     ) -> Integers:
-        """Each observation's status."""
-        return checked(observed, equivalents, network, self.plan.space, self.plan.options.gross_error)
+        """Each observation's status. The ``errors`` supply the record that it is also judged by."""
+        return checked(observed, equivalents, network, self.plan.screen, errors or Errors())
 
     def analyse(self, forecast: Forecast, observed: ObservationVector) -> tuple[Ensemble, Integers]:
         """The analysis of a whole state, and each observation's status."""
         errors, equivalents = forecast.prior.errors, forecast.equivalents(observed)
         solver = self.analyser(errors, self.plan.combination.hybrid(errors), observed)
-        status, static = self.screen(observed, equivalents, [observed]), forecast.combined.static_covariance
+        status = self.screen(observed, equivalents, [observed], errors)
+        static = forecast.combined.static_covariance
         if static is not None:
             scale = np.sqrt(np.broadcast_to(forecast.inflation, self.plan.space.shape)).ravel()
             static = static * np.outer(scale, scale)
@@ -174,18 +201,13 @@ class Step:
         return observed.apply(analysis, beside)
 
     def sums(
-        self,
-        errors: Errors,
-        forecast: Forecast,
-        network: Network,
-        status: Integers | None = None,
-        analysis: Analysis | None = None,
+        self, errors: Errors, forecast: Forecast, network: Network, status: Integers | None = None
     ) -> Sums:
         """What the observations in the core show. Their ``status`` is found, unless a cycle knows it."""
         plan, combined = self.plan, forecast.combined
         observed, step = network.within(self.extent)
         outlines = combined.outline, *forecast.beside
-        cover = network.cover if status is None and observed.function is None else None
+        cover = network.cover if observed.function is None else None
         own, *beside = (each.uninflated if each else None for each in outlines)
         assert own is not None
         equivalents = inflated = observed.apply(own, beside)
@@ -193,8 +215,8 @@ class Step:
             if combined.outline.ensemble is not own:
                 beside = [each.ensemble if each else None for each in forecast.beside]
                 inflated = observed.apply(combined.outline.ensemble, beside)
-            status = self.screen(observed, inflated, network.times)
-        counts = {TALLY: tally(status, step, len(network.times))}
+            status = self.screen(observed, inflated, network.times, errors)
+        counts = {TALLY: tally(status, step, len(network.times)), FAULTS: list(forecast.prior.faults)}
         observed, equivalents = observed.where(status == Status.used), equivalents.at(status == Status.used)
 
         matrix = observed.linear(own)
@@ -202,28 +224,22 @@ class Step:
         misses, targets = observed.values - mean, observed.values
         if observed.function is not None:
             targets = matrix @ np.nan_to_num(own.mean.ravel()) + misses
-        innovations = Innovations(observed, matrix, targets, misses, equivalents.variance, analysis)
-        innovations = credible(innovations, errors, combined, plan.options.gross_error)
+        innovations = Innovations(observed, matrix, targets, misses, equivalents.variance)
+        innovations = credible(innovations, errors, combined, plan.screen)
         closes = plan.training.left_in_block(errors.shown) == len(network.times)
         samples = Samples.of(innovations, plan.setting, self.extent, cover, closes=closes)
         if not self.extent.is_whole:
             trim(plan.space.size)
-        return plan.training.sums(errors, combined, samples) | counts
+        return plan.training.sums(errors, combined, samples) | counts | {MISSES: [innovations.values]}
 
     def learn(
-        self,
-        errors: Errors,
-        forecast: Forecast,
-        observed: ObservationVector,
-        others: Sequence[Sums] = (),
-        status: Integers | None = None,
-        analysis: Analysis | None = None,
+        self, errors: Errors, forecast: Forecast, observed: ObservationVector, others: Sequence[Sums] = ()
     ) -> tuple[Errors, Integers]:
         """The errors of a whole state after one more time, and the tally of its observations."""
         if errors.has_seen(forecast.prior.moment):
             return errors, np.zeros(len(Status), int)
         network = Network([observed], self.plan.space.shape[1])
-        sums = total([self.sums(errors, forecast, network, status, analysis), *others])
+        sums = total([self.sums(errors, forecast, network), *others])
         return self.plan.training.learn(errors, sums, forecast.prior.moments), sums[TALLY][0]
 
     def _synchronised(
@@ -243,23 +259,6 @@ class Step:
             values = np.where(is_inside, np.clip(values, low, high), observed.values)
         return replace(observed, values=values), equivalents
 
-    def summarise_analysis(
-        self,
-        analysis: Ensemble,
-        forecast: Forecast,
-        equivalents: Sequence[Ensemble],
-        values: Floats,
-        status: Integers,
-    ) -> Analysis:
-        """``equivalents`` are H of the forecast and of the analysis."""
-        used, localisation = (
-            status == Status.used,
-            self.plan.localisation(self.plan.radius(forecast.prior.errors)),
-        )
-        before, after = (each.at(used) for each in equivalents)
-        moments = analysis.mean, analysis.variance, forecast.ensemble.variance
-        return Analysis(*moments, before, after, values[used] - before.mean, localisation)
-
     def handed_on(self, analysis: Ensemble, inflation: Floats | float, moment: Moment) -> Floats:
         """The members that the models go on from."""
         inflated = analysis.inflated(inflation)
@@ -268,14 +267,15 @@ class Step:
         return self.result(inflated, moment, redraw=False)
 
     def issued(self, distribution: Distribution, *, redraw: bool = True) -> Floats:
-        """The members that the user gets."""
+        """The members that the user gets; or, with no ``redraw``, the working members in full precision."""
         plan = self.plan
         members = (
             distribution.resized(len(plan.sources))
             if redraw and plan.redraws
             else distribution.selected(plan.result_columns)
         )
-        return plan.ordering.applied(self.bounded(members)).astype(plan.dtype, copy=False)
+        members = plan.ordering.applied(self.bounded(members))
+        return members.astype(plan.dtype, copy=False) if redraw else members
 
     def result(self, analysis: Ensemble, moment: Moment, *, redraw: bool = True) -> Floats:
         """The same of an analysis."""

@@ -21,7 +21,6 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from xmmda.files.output.streaming import client_behind
-from xmmda.kernels.arrays import Floats
 from xmmda.kernels.threads import cached_property, single_threaded_blas
 from xmmda.state.errors import Errors
 
@@ -105,11 +104,13 @@ class Graph:
             outputs[name, *position] = Task((name, *position), np.reshape, block, shape)
         return da.Array(self._with(name, outputs), name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
-    def compute(self, results: list[Any]) -> list[Any]:
-        """The values of a list, or of nested lists, of tasks."""
+    def delayed(self, results: list[Any]) -> Delayed:
+        """A list, or nested lists, of tasks."""
         name = f"mmda-{uuid.uuid4().hex}"
-        graph = self._with(name, {name: Task(name, list, self._argument(results))})
-        return list(Delayed(name, graph).compute())
+        return Delayed(name, self._with(name, {name: Task(name, list, self._argument(results))}))
+
+    def compute(self, results: list[Any]) -> list[Any]:
+        return list(self.delayed(results).compute())
 
     @cached_property
     def _input_tasks(self) -> dict[Any, Any]:
@@ -145,16 +146,25 @@ class Graph:
         return self._copies[key]
 
 
-def computed(array: da.Array) -> Floats:
-    """Threads put each block in its place as it comes, so that the result is not held twice."""
+def computed(*arrays: da.Array, others: Sequence[TaskRef] = ()) -> list[Any]:
+    """Their values, followed by those of some ``others`` of the first one's tasks.
+
+    Threads put each block in its place as it comes, so that the results are not held twice.
+    """
     if get_scheduler() not in (None, dask.threaded.get, dask.local.get_sync):
-        return np.asarray(array)
-    values = np.empty(array.shape, array.dtype)
-    slices = da.core.slices_from_chunks(array.chunks)
-    name, keys = f"put-{uuid.uuid4().hex}", dask.core.flatten(array.__dask_keys__())
-    tasks = {
-        (name, i): Task((name, i), partial(values.__setitem__, where), TaskRef(key))
-        for i, (where, key) in enumerate(zip(slices, keys, strict=True))
-    }
-    (get_scheduler() or dask.threaded.get)({**array.dask, **tasks}, list(tasks))
-    return values
+        return list(
+            dask.compute(
+                *arrays, *(Delayed(each.key, arrays[0].dask, layer=arrays[0].name) for each in others)
+            )
+        )
+    results = [np.empty(array.shape, array.dtype) for array in arrays]
+    name = f"put-{uuid.uuid4().hex}"
+    puts: dict[Any, Task] = {}
+    for array, values in zip(arrays, results, strict=True):
+        slices, keys = da.core.slices_from_chunks(array.chunks), dask.core.flatten(array.__dask_keys__())
+        for where, block in zip(slices, keys, strict=True):
+            key = name, len(puts)
+            puts[key] = Task(key, partial(values.__setitem__, where), TaskRef(block))
+    graph = {key: task for array in arrays for key, task in array.dask.items()} | puts
+    found = (get_scheduler() or dask.threaded.get)(graph, [*(each.key for each in others), *puts])
+    return [*results, *found[: len(others)]]
