@@ -18,7 +18,7 @@ from xmmda.grids.level_formulas import is_parametric
 _KIND, _VALUE = "level_kind", "level_value"
 _IN_NAME = re.compile(r"\b(\d+) metre")
 # Screens, masts and the top of the sea differ from one source to the next within this many metres.
-_NEAR_SURFACE = 10.5
+NEAR_SURFACE = 10.5
 # The kinds of coordinates that have no units to tell by.
 _MAY_BE_PRESSURE = ("level", "lev", "plev")
 
@@ -48,7 +48,7 @@ class Level(NamedTuple):
         values = self.value, other.value
         if self.kind != "height":
             return bool(abs(self.value - other.value) > 1e-4 * max(map(abs, values)))
-        if max(map(abs, values)) < _NEAR_SURFACE and (observed or max(values) <= 0):
+        if max(map(abs, values)) < NEAR_SURFACE and (observed or max(values) <= 0):
             return False
         return bool(abs(self.value - other.value) > max(1, 0.05 * max(map(abs, values))))
 
