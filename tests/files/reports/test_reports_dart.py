@@ -5,7 +5,7 @@ import pytest
 from reported import NOON, departures, matched, weather
 
 from xmmda import open_ensembles, open_observations
-from xmmda.exceptions import FileError, XmmdaWarning
+from xmmda.exceptions import FileError, InputError, XmmdaWarning
 from xmmda.files import flagged, observed_variables, standard_error
 
 nan = np.nan
@@ -120,3 +120,23 @@ def test_a_real_sequence(real_data):
     obs = open_observations(real_data / "observations" / "obs_seq.final")
     assert obs.eastward_wind[obs.quantity == "eastward_wind"] == pytest.approx(16.7)
     assert obs.time[0] == np.datetime64("2019-12-01T21:00:03")
+
+
+def test_a_report_aloft_is_not_compared_with_a_field_at_another_level(tmp_path):
+    sonde = [report("RADIOSONDE_TEMPERATURE", *each, 2) for each in ((221, 20_000), (250, 50_000))]
+    obs = open_observations(sequence(tmp_path / "a", *sonde, report("LAND_SFC_TEMPERATURE", 283)))
+    screen, aloft = weather(t2m=(280, "K")), weather(T=([290, 220], "K")).sel(level=200)
+    for forecast, departure in (screen, 3), (aloft, 1):
+        with pytest.warns(XmmdaWarning, match="2 of the observed 'air_temperature' are not at the level"):
+            assert departures(forecast, obs) == pytest.approx([departure])
+    with pytest.raises(InputError, match="not at the level of 't2m'"):
+        departures(screen, obs.isel(observation=[0, 1]))
+
+
+def test_a_bare_name_is_of_the_sea_if_it_has_depths(tmp_path):
+    reports = report("SATELLITE_BLENDED_SST", 16), report("MARINE_SFC_TEMPERATURE", 283)
+    sea = weather(temp=([15, 5], "degC")).assign_coords(
+        level=("level", [2.5, 99], {"units": "m", "positive": "down"})
+    )
+    with pytest.warns(XmmdaWarning, match="'air_temperature' match none"):
+        assert departures(sea, open_observations(sequence(tmp_path / "a", *reports))) == pytest.approx([1])
