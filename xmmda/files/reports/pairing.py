@@ -214,15 +214,21 @@ def _targets(obs: xr.Dataset, forecast: xr.Dataset, known: Fields) -> dict[Hasha
     }
 
 
-def _with_surface(obs: xr.Dataset, name: Hashable) -> xr.Dataset:
-    """Levels for the reports at the surface that meet a field on levels. The sea's is at a depth of 0."""
+def _with_surface(obs: xr.Dataset, field: xr.DataArray) -> xr.Dataset:
+    """Levels for the reports at the surface that meet a field on levels. The sea's meet its top level."""
+    name = field.name
     levels = [obs[level].isnull().values for level in obs.coords.keys() & LEVELS]
     none = xr.Variable(ROWS, np.full(obs.sizes[ROWS], np.nan))
     if not _is_marine(str(standard_name(obs.variables[name]))):
         return obs if levels else obs.assign_coords(pressure=(ROWS, none.values, PLACES["pressure"]))
     depth = obs.coords.variables.get("depth", xr.Variable(ROWS, none.values, PLACES["depth"]))
+    axes = [
+        c for c in field.coords.values() if c.ndim == 1 and is_vertical(c) and level_at(c).kind == "height"
+    ]
+    tops = [abs(level_at(axis[int(np.abs(axis.values).argmin())]).value) for axis in axes]
+    top = min((top for top in tops if top < NEAR_SURFACE), default=0)
     at_surface = np.all([obs[name].notnull().values, *levels], axis=0)
-    return obs.assign_coords(depth=depth.copy(data=np.where(at_surface, 0, depth.values)))
+    return obs.assign_coords(depth=depth.copy(data=np.where(at_surface, top, depth.values)))
 
 
 def by_field(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
@@ -252,5 +258,5 @@ def by_field(obs: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
             raise InputError(f"{'; '.join(apart)}; {remedy}")
         warnings.warn(f"{'; '.join(apart)}, so they are not used; {remedy}", XmmdaWarning, stacklevel=3)
     for target in (target for target in targets if target in variables and _has_levels(known[target])):
-        obs = _with_surface(obs, target)
+        obs = _with_surface(obs, forecast[target])
     return obs if labels is None else obs.assign_coords({QUANTITY: (ROWS, labels.astype(str))})
