@@ -102,3 +102,9 @@ def test_the_seas_temperatures_are_one_field_in_either_units(tmp_path):
     ioda(tmp_path / "sst.nc", {"ObsValue/seaSurfaceTemperature": [285.15]}, size=1)
     obs = open_observations(tmp_path / "*.nc", error=1)
     assert departures(weather(temp=(10, "degC")), obs) == pytest.approx([1, 2], abs=1e-4)
+
+
+def test_a_time_that_is_a_fill_value_is_none(tmp_path):
+    times = [SECONDS, -(2**63) + 2], "seconds since 1970-01-01T00:00:00Z"
+    path = ioda(tmp_path / "a.nc", {"ObsValue/salinity": [35.0, 36.0], "MetaData/dateTime": times}, size=2)
+    np.testing.assert_array_equal(open_observations(path).time, [NOON, np.datetime64("NaT", "ns")])

@@ -122,7 +122,9 @@ def _times(metadata: Group, attrs: Mapping[Hashable, object]) -> xr.Variable:
     if "since" not in units:
         start = pd.to_datetime(str(attrs.get("date_time")), format="%Y%m%d%H") if name == "time" else None
         units = f"hours since {start}" if start else "seconds since 1970-01-01"
-    counted = xr.Variable(given.dims, given.values, {"units": units})
+    # No date is thousands of years away, so that is a fill value.
+    counts = given.values.astype(float)
+    counted = xr.Variable(given.dims, np.where(np.abs(counts) < 1e11, counts, np.nan), {"units": units})
     return decode_times(xr.Dataset(coords={"valid_time": counted})).variables["valid_time"]
 
 
