@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from xmmda.exceptions import InputError
 TEXT = np.dtypes.StringDType()
 Cells = NDArray[Any]  # of TEXT, which NumPy's annotations do not cover
 Index = NDArray[np.intp]
+Distinct = tuple[list[str], Index]
 
 
 @dataclass(eq=False)
@@ -57,22 +59,36 @@ def repeated(cell: str, size: int) -> Cells:
     return np.broadcast_to(np.array(cell, TEXT), size)
 
 
-def distinct(cells: Cells) -> tuple[list[str], Index]:
+def distinct(cells: Cells) -> Distinct:
     """The different cells in order of appearance, and which of them each cell is."""
+    if 0 < np.strings.str_len(cells).max(initial=0) <= 8:
+        # Eight bytes are one integer, which is far quicker to hash.
+        with suppress(UnicodeError):
+            index, packed = pd.factorize(cells.astype("S8").view(np.uint64))
+            return packed.view("S8").astype(str).tolist(), index
     index, texts = pd.factorize(cells.astype(object))
     return texts.tolist(), index
 
 
-def mapped(function: Callable[..., str], *columns: Cells) -> Cells:
-    """A function of the cells in each row."""
-    texts, index = distinct(columns[0])
-    arguments: list[Sequence[str]] = [texts]
-    for cells in columns[1:]:
-        more, own = distinct(cells)
+def combined(function: Callable[..., str], first: Distinct, *others: Distinct) -> Distinct:
+    """A function of the cells in each row. Its results may repeat."""
+    texts, index = first
+    arguments = [texts]
+    for more, own in others:
         index, pairs = pd.factorize(index * len(more) + own)
-        arguments = [[each[i] for i in pairs // len(more)] for each in arguments]
-        arguments.append([more[i] for i in pairs % len(more)])
-    return np.array(list(map(function, *arguments)), TEXT)[index]
+        arguments = [[each[i] for i in (pairs // len(more)).tolist()] for each in arguments]
+        arguments.append([more[i] for i in (pairs % len(more)).tolist()])
+    return list(map(function, *arguments)), index
+
+
+def spread(texts: list[str], index: Index) -> Cells:
+    """The inverse of ``distinct``."""
+    return np.array(texts, object)[index].astype(TEXT)
+
+
+def mapped(function: Callable[..., str], *columns: Cells) -> Cells:
+    """As ``combined``, from cells to cells."""
+    return spread(*combined(function, *map(distinct, columns)))
 
 
 def blanked(cells: Cells, where: NDArray[np.bool_]) -> Cells:

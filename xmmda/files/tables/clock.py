@@ -10,7 +10,7 @@ import numpy as np
 
 from xmmda.exceptions import InputError
 from xmmda.files.decisions import decide
-from xmmda.files.tables.cells import Column, blanked, distinct, mapped, repeated
+from xmmda.files.tables.cells import Column, Distinct, combined, distinct, spread
 from xmmda.files.tables.dates import Zones, full_year
 from xmmda.files.tables.headings import is_zone
 from xmmda.files.tables.numbers import MISSING
@@ -24,7 +24,7 @@ def _whole(cell: str) -> str:
     return "" if cell.lower() in MISSING else re.sub(r"(?<=\d)\.0*$", "", cell)
 
 
-def _date(year: str, month: str, day: str) -> str:
+def _date(year: str, month: str, day: str = "1") -> str:
     year, month, day = map(_whole, (year, month, day))
     year = str(full_year(year)) if re.fullmatch("[0-9]{1,2}", year) else year
     return f"{year}-{month:0>2}-{day:0>2}" if year and month and day else ""
@@ -41,26 +41,26 @@ def _day_of_year(year: str, day: str) -> str:
     return found.isoformat() if found.year == full_year(year) else f"day {day} of {year}"
 
 
-def _dates(columns: dict[str, Column]) -> Column | None:
+def _dates(columns: dict[str, Column]) -> Distinct | None:
     if "date" in columns:
-        return columns.pop("date")
+        return distinct(columns.pop("date").cells)
     clock = columns.get("time")
     if "year" not in columns or (clock and not _is_clock(clock)) or not {"month", "doy"} & columns.keys():
         return None
-    lines, years = columns["year"].lines, columns.pop("year").cells
-    if "month" not in columns:
-        return Column("date", mapped(_day_of_year, years, columns.pop("doy").cells), lines)
-    days = columns.pop("day").cells if "day" in columns else repeated("1", len(lines))
-    return Column("date", mapped(_date, years, columns.pop("month").cells, days), lines)
+    function, parts = (
+        (_date, ("year", "month", "day")) if "month" in columns else (_day_of_year, ("year", "doy"))
+    )
+    return combined(function, *(distinct(columns.pop(part).cells) for part in parts if part in columns))
 
 
 def _is_clock(column: Column) -> bool:
     return all(_CLOCK.fullmatch(cell) for cell in map(_whole, column.cells[:100]) if cell)
 
 
-def _clocks(columns: dict[str, Column]) -> Column | None:
+def _clocks(columns: dict[str, Column]) -> Distinct | None:
     clock = columns.pop("time", None) or columns.pop("hour", None)
-    texts = [] if clock is None else list(filter(None, map(_whole, distinct(clock.cells)[0])))
+    cells = [] if clock is None else [distinct(clock.cells)]
+    texts = [text for each, _ in cells for text in map(_whole, each) if text]
     if clock is None or not texts:
         return None
     # In a column of HHMM, 30 is half past midnight.
@@ -76,12 +76,11 @@ def _clocks(columns: dict[str, Column]) -> Column | None:
         return (f"{text}:00" if text.isdecimal() else text) if all(parts) else ""
 
     colons = {with_colons(cell).count(":") for cell in texts}
-    cells = [clock.cells]
     for before, part in enumerate(("minute", "second")):
         if part in columns and colons == {before}:
-            cells.append(columns.pop(part).cells)
+            cells.append(distinct(columns.pop(part).cells))
             colons = {before + 1}
-    return Column("time", mapped(joined, *cells), clock.lines, clock.units)
+    return combined(joined, *cells)
 
 
 def take_times(columns: dict[str, Column]) -> Column | None:
@@ -92,13 +91,14 @@ def take_times(columns: dict[str, Column]) -> Column | None:
     elif (dates := _dates(columns)) is None:
         found = columns.pop("time", None)
     elif (clocks := _clocks(columns)) is None:
-        found = dates
+        found = before.get("date") or Column("date", spread(*dates), before["year"].lines)
     else:
         # A compact date needs its hyphens before a time of day can follow it.
-        days = mapped(lambda cell: re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", _whole(cell)), dates.cells)
-        cells = blanked(days + " " + clocks.cells, (days == "") | (clocks.cells == ""))
-        units = next((each.units for each in (clocks, dates) if is_zone(each.units or "")), None)
-        found = Column("date", cells, dates.lines, units)
+        days = combined(lambda cell: re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", _whole(cell)), dates)
+        cells = combined(lambda day, clock: f"{day} {clock}" if day and clock else "", days, clocks)
+        named = [before[name] for name in ("time", "hour", "date") if name in before and name not in columns]
+        units = next((each.units for each in named if is_zone(each.units or "")), None)
+        found = Column("date", spread(*cells), named[0].lines, units)
     parts = " + ".join(column.heading for name, column in before.items() if name not in columns)
     if parts not in ("", "time"):
         decide("columns", f"time is {parts}")

@@ -129,7 +129,9 @@ def are_plain(cells: Cells, decimal: str = ".,") -> NDArray[np.bool_]:
 
 def read_numbers(column: Column, decimal: str, *, angles: bool = False) -> NDArray[np.float64]:
     """The cells as floats, NaN where missing. Angles may have a hemisphere, minutes and seconds."""
-    has_other_mark = column.has_commas if decimal == "." else holds(column.cells, ".").any()
+    has_other_mark = (
+        column.has_commas if decimal == "." else not column.has_commas and holds(column.cells, ".").any()
+    )
     if column.floats is not None and not has_other_mark:
         return column.floats
     values = np.empty(len(column.cells))
