@@ -28,6 +28,7 @@ NAMES = (
     "shallow_water",
     "kills",
     "step_kills",
+    "tables",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
