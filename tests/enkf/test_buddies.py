@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import xarray as xr
-from faults import record
 from synthetic import smooth
 
 import xmmda
@@ -71,10 +70,12 @@ def test_tiles_reject_the_same(rng, small_tiles):
     xr.testing.assert_allclose(chosen.assimilate(forecast, obs), whole[1])
 
 
-def test_a_shower_is_kept_and_a_broken_gauge_is_not(rng):
-    case = record(rng, "rain", times=21, stations=30)
-    errors = case.filter.fit(case.forecast[:, :20], case.obs)
-    forecast, obs = 0.01 * case.forecast[:, 20], 0 * case.obs[20]
-    obs[[3, 7]] = [12, 400]
-    table = case.filter.innovations(forecast, obs, errors=errors)
-    assert np.flatnonzero(table.status == "gross_error").tolist() == [7]
+@pytest.mark.parametrize("wet", [0.03, 0.3])
+def test_showers_are_kept_and_a_broken_gauge_is_not(rng, wet, caplog):
+    """The model knows how much falls on the region, but not where."""
+    coords, shape = {"time": np.arange(30.0), "site": np.arange(40.0)}, (30, 40)
+    obs = xr.DataArray((rng.random(shape) < wet) * rng.gamma(0.7, 10, shape), coords, name="rain")
+    forecast = xr.DataArray(7 * wet * rng.lognormal(0, 0.3, (*shape, 8)), coords, (*coords, "member"), "rain")
+    obs[25, 7] = 5000
+    forecast.mmda.fit(obs, bounds=(0, None))
+    assert "1199 used, 1 gross error" in caplog.text

@@ -16,7 +16,7 @@ from xmmda.exceptions import XmmdaWarning
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
-from xmmda.kernels.outliers import excess, rooted, scatter, tolerance
+from xmmda.kernels.outliers import excess, scatter, tolerance
 from xmmda.kernels.ranges import Range
 from xmmda.state.errors import Errors
 
@@ -71,8 +71,11 @@ def checked(
         own = Range(bounds.low[these], bounds.high[these])
         peers, places = network[step].peers(layer, space)
         if calibrating and np.isnan(typical[these[0]]):
-            # The members' spread is not known to mean anything yet, so the reports' own stands in.
-            typical[these] = scatter(rooted(peers, Range(own.low[:1], own.high[:1])))
+            # The members' spread is not known to mean anything yet. The reports' own can stand in, unless
+            # most may lie on a bound.
+            if own.is_finite.any():
+                continue
+            typical[these] = scatter(peers)
         suspects = Suspects(
             observed.points[rows[these]], values[these], mean[these], deviation[these], typical[these]
         )

@@ -66,17 +66,25 @@ class Screen:
 
         The ``bias`` is (model, time · place, layer). Infinite values are set aside even with no threshold.
         """
+        if self.threshold is None and not any(np.isinf(part).any() for part in members):
+            return Screened(members, [Ensemble.of(part) for part in members], np.zeros(0))
         found, is_flat = self._surveyed(members, len(moments))
-        records = self._records(errors)
-        where = self._suspects(found, is_flat, records[:, :-1], bias)
+        where = np.zeros(found.ensembles[0].mean.shape, bool)
+        if np.isinf(found.extremes).any():
+            where |= np.any([np.isinf(part).any(axis=-1) for part in members], axis=0)
+        if self.threshold is not None:
+            records = self._records(errors)
+            is_unusual = self._unusual(found, is_flat, records[:, :-1], bias)
+            where |= is_unusual | outliers.suspect(members, found.ensembles)
         if not where.any():
             return found
         rows, layer = [part[where].astype(float) for part in members], where.nonzero()[1]
         kept = [np.where(np.isinf(part), np.nan, part) for part in rows]
         if self.threshold is not None:
             kept = self._among_members(kept, layer, bias[:, where], errors)
-            judged = self._among_models(kept, layer, bias[:, where], is_flat[:, where], records[:, :-1])
-            kept = self._with_own_units(kept, judged, layer, gain, records)
+            if is_unusual.any() or np.isnan(records[layer, :-1, TIMES]).any():
+                judged = self._among_models(kept, layer, bias[:, where], is_flat[:, where], records[:, :-1])
+                kept = self._with_own_units(kept, judged, layer, gain, records)
         is_bad = [np.isnan(after) & ~np.isnan(before) for before, after in zip(rows, kept, strict=True)]
         if not any(each.any() for each in is_bad):
             return found
@@ -134,23 +142,20 @@ class Screen:
             found[2] = is_flat.reshape(len(members), times, -1, self._layers).max(axis=2).transpose(1, 2, 0)
         return Screened(members, ensembles, found), is_flat
 
-    def _suspects(self, found: Screened, is_flat: Booleans, records: Floats, bias: Floats) -> Booleans:
-        """Where (time · place, layer) a closer look is needed. The extremes clear most layers at once."""
+    def _unusual(self, found: Screened, is_flat: Booleans, records: Floats, bias: Floats) -> Booleans:
+        """Where (time · place, layer) a model needs a closer look. The extremes clear most layers at once."""
         members, ensembles = found.members, found.ensembles
         low, high = np.fmin.reduce(found.extremes[0]).T, np.fmax.reduce(found.extremes[1]).T
         where = np.zeros(ensembles[0].mean.shape, bool)
-        for m in np.flatnonzero(np.isinf([low, high]).any(axis=(0, 2))).tolist():
-            where |= np.isinf(members[m]).any(axis=-1)
-        if self.threshold is None:
-            return where
-        where |= outliers.suspect(members, ensembles)
         norm = self._norm(records)
         floor, ceiling = norm.usual
         for m in np.flatnonzero(((low < floor) | (high > ceiling)).any(axis=1)).tolist():
             where |= ((members[m] < floor[m, :, None]) | (members[m] > ceiling[m, :, None])).any(axis=-1)
-        where |= (is_flat & (records[..., FLAT].T == 0)[:, None]).any(axis=0)
+        if found.extremes[2].any():
+            where |= (is_flat & (records[..., FLAT].T == 0)[:, None]).any(axis=0)
+        if not (is_new := np.isnan(norm.width)).any():
+            return where
 
-        is_new = np.isnan(norm.width)
         for m in np.flatnonzero((is_new & ((low <= -99) | (high >= FILL_SIZE))).any(axis=1)).tolist():
             if (is_uniform := is_flat[m] | self._is_single[m]).any():
                 where |= is_uniform & outliers.is_fill(ensembles[m].mean, self._bounds)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from xmmda.enkf.combined import Combined
 from xmmda.enkf.extremes import (
@@ -26,6 +27,8 @@ from xmmda.kernels.ranges import Range
 from xmmda.kernels.threads import cached_property
 from xmmda.state.errors import Errors, Quantity, running_sum
 
+# In deviations: where a short record's tail is matched to a long one's.
+_TAIL = 5.0
 SET_ASIDE = running_sum("set_aside", "number of members' values that were set aside", "own_layer", "model")
 _SQUARES = running_sum("miss_totals", "sums of squared innovations", "own_layer", "sum")
 # Extremes do not add, so these hold them up to the latest time. The screen gets them at a block's end.
@@ -50,7 +53,7 @@ class Record(Learner[Combined]):
         if errors[TYPICAL_MISS] is None and _SQUARES in errors.sums:
             # Older formats have the sums alone, and not on a bounded variable's own scale.
             sums = errors.sums[_SQUARES] * ~self._bounds.is_finite[:, None]
-            return _with_typical_miss(replace(errors, sums={**errors.sums, _SQUARES: sums}), sums)
+            return self._with_typical_miss(replace(errors, sums={**errors.sums, _SQUARES: sums}), sums)
         return errors
 
     def sums(self, errors: Errors, forecast: Combined, samples: Samples) -> Sums:
@@ -60,6 +63,8 @@ class Record(Learner[Combined]):
         if self._bounds.is_finite.any() and innovations.observed.function is None:
             bounds = Range(self._bounds.low[layer], self._bounds.high[layer])
             misses = rooted(innovations.targets, bounds) - rooted(innovations.targets - misses, bounds)
+            # Or a dry climate's many exact forecasts would make every shower seem large.
+            counts = counts & (innovations.targets != bounds.low) & (innovations.targets != bounds.high)
         squares = [np.bincount(layer, counts * each, layers) for each in (1, misses**2)]
         set_aside = np.zeros((layers, len(self.setting.names)))
         for fault in forecast.prior.faults:
@@ -82,7 +87,16 @@ class Record(Learner[Combined]):
         if SET_ASIDE in block.new:
             block.total(SET_ASIDE, 1.0)
         errors |= {quantity: block.sums.pop(latest) for quantity, latest in _LATEST.items()}
-        return _with_typical_miss(errors, block.total(_SQUARES, block.keep(10 * SLOWEST_RATE)))
+        return self._with_typical_miss(errors, block.total(_SQUARES, block.keep(10 * SLOWEST_RATE)))
+
+    def _with_typical_miss(self, errors: Errors, sums: Floats) -> Errors:
+        weight, squares = sums.T
+        typical = np.sqrt(ratio(squares, weight * (squares > 0), np.nan))
+        if self._bounds.is_finite.any():
+            # A dry spell leaves few misses to go by, for which Student's t allows.
+            doubt = stdtrit(np.maximum(weight, 1), ndtr(-_TAIL)) / -_TAIL
+            typical *= np.where(self._bounds.is_finite, doubt, 1)
+        return errors | {TYPICAL_MISS: typical}
 
     @cached_property
     def _bounds(self) -> Range:
@@ -105,11 +119,6 @@ def credible(innovations: Innovations, errors: Errors, forecast: Combined, scree
     )
     values[far] = np.clip(misses[far], low - mean, high - mean)
     return innovations._replace(targets=innovations.targets - (misses - values), values=values)
-
-
-def _with_typical_miss(errors: Errors, sums: Floats) -> Errors:
-    weight, squares = sums.T
-    return errors | {TYPICAL_MISS: np.sqrt(ratio(squares, weight * (squares > 0), np.nan))}
 
 
 def _observed_extremes(samples: Samples, layer: Integers) -> Floats:
