@@ -70,7 +70,7 @@ class Service:
                 )
 
     def spoil(self, faults):
-        """Put each fault on a day of its own. Returns what the log must say on which days, in a few words."""
+        """Put each fault on a day of its own. Returns what the log must say on which days, as patterns."""
         on_time = [
             day
             for day, own in enumerate(self.deliveries[: len(self.starts) - 4])
@@ -145,5 +145,32 @@ def run_sent_twice(service, day):
     return [(day, f"{again} is left out: {path} has the same values")]
 
 
+def _spoiled_run(change):
+    def fault(service, day):
+        run = service.take(day, path := service.run(day, "a"))
+        service.send(day, path, run.copy(data=change(run.values)))
+        return [(day, "warning: .*'a'")]
+
+    return fault
+
+
+def absurd_report(service, day):
+    obs = service.take(day, path := service.table(day)).copy()
+    obs[0, 0] *= 10
+    service.send(day, path, obs)
+    return [(day, "gross error")]
+
+
+def _filled_at_one_station(values):
+    return np.where(np.arange(values.shape[-1]) == 0, 1e20, values)
+
+
+# These stay in the files: a fill value everywhere or at one place, zeros, and Celsius labelled as kelvin.
+UNMENDED = [
+    *map(
+        _spoiled_run, [lambda x: 0 * x + 9999, _filled_at_one_station, lambda x: 0 * x, lambda x: x - 273.15]
+    ),
+    absurd_report,
+]
 # After these, the files are in the end as they should have been.
 MENDED = [corrected_table, unfinished_table, corrected_run, late_model, run_sent_twice]

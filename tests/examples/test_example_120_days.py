@@ -1,5 +1,6 @@
 """Four months of ``xmmda update``, with all that goes wrong in a service."""
 
+import re
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 import xskillscore
 from click.testing import CliRunner
-from operational import COMMAND, Service
+from operational import COMMAND, MENDED, UNMENDED, Service
 
 from xmmda.cli import main
 from xmmda.files import open_file
@@ -15,30 +16,43 @@ from xmmda.files import open_file
 DAYS = 120
 
 
-def test_120_days_are_as_good_as_one_backtest(tmp_path, monkeypatch):
+def test_120_days_are_as_good_as_one_backtest_on_clean_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     service, issued = Service(DAYS), []
     has_a_model = service.forecast.notnull().any(["model", "lead", "member", "station"]).values
+    faults = [fault for pair in zip(MENDED, UNMENDED, strict=True) for fault in pair]
+    expected_in_log = service.spoil(faults)
+    log = [""] * DAYS
     command = [*COMMAND, "-o", "out.nc"]
 
-    def update():
+    def update(day):
         result = CliRunner().invoke(main, command, catch_exceptions=False)
         assert result.exit_code == 0, result.output
-        assert "warning" not in result.output
+        log[day] += result.output
 
     for day, start in enumerate(service.starts):
         service.deliver(tmp_path, day, 6)
         if day % 40 == 7:
-            rivals = [subprocess.Popen([sys.executable, "-m", "xmmda", *command]) for _ in range(2)]
-            assert [rival.wait(300) for rival in rivals] == [0, 0]
-        update()
+            line = [sys.executable, "-m", "xmmda", *command]
+            for rival in [subprocess.Popen(line, stderr=subprocess.PIPE, text=True) for _ in range(2)]:
+                log[day] += rival.communicate(timeout=300)[1]
+                assert rival.returncode == 0
+        update(day)
         if service.deliver(tmp_path, day, 15) or day % 15 == 0:
-            update()
+            update(day)
         if has_a_model[day]:
             issued.append(open_file("out.nc")["t"])
             assert issued[-1].init == start
         if day:
             assert not (open_file("errors.nc")["last_time"] > issued[-1].init).any()
+
+    (tmp_path / "log.txt").write_text("".join(f"day {day}\n{said}" for day, said in enumerate(log)))
+    assert [(day, words) for day, words in expected_in_log if not re.search(words, log[day])] == []
+    for day, said in enumerate(log):
+        # A spoiled run is named again as each of its leads is learned from.
+        recent = [words for since, words in expected_in_log if since <= day <= since + 7]
+        for line in said.splitlines():
+            assert "warning" not in line or any(re.search(words, line) for words in recent), day
 
     daily = xr.concat([each.reset_coords(drop=True) for each in issued], "init", join="outer")
     at_once = service.forecast.mmda.backtest(service.obs, members=12).sel(init=daily.init)
@@ -53,9 +67,7 @@ def test_120_days_are_as_good_as_one_backtest(tmp_path, monkeypatch):
 
     learned = open_file("errors.nc")["learned_from"].values.reshape(-1, 2)
     learned = learned[np.isfinite(learned[:, 0])]
-    came = [
-        data.time.values[0] for day in service.deliveries[:DAYS] for _, path, data in day if "obs" in path
-    ]
+    came = np.array([path.stem for path in tmp_path.glob("obs/*.csv")], "M8[ns]")
     valid = daily.init + daily.lead
     assert (
         len(learned)
