@@ -13,11 +13,13 @@ nav:
       - examples/6_three_grids.md
       - examples/7_scorecard.md
       - examples/8_predictors.md
+      - examples/9_restart_files.md
   - data-model.md
   - method.md
   - options.md
   - products.md
   - cycling.md
+  - restarts.md
   - files.md
   - regridding.md
   - command-line.md

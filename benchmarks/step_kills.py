@@ -46,7 +46,10 @@ def contents(folder):
 
 
 def main():
-    rng, found = np.random.default_rng(0), dict.fromkeys(["reading or analysing", "writing", "renaming", "done"], 0)
+    rng, found = (
+        np.random.default_rng(0),
+        dict.fromkeys(["reading or analysing", "writing", "renaming", "done"], 0),
+    )
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="synchronous"):
         unbroken, before, broken = (Path(scratch, name) for name in ("unbroken", "before", "broken"))
         step(write_case(Path(scratch, "warm"), 13))
@@ -62,7 +65,9 @@ def main():
                 if not is_killed(broken, seconds * rng.uniform(0.8 * (sum(found.values()) % 2), 1.3)):
                     continue
                 is_staged, said = any(broken.rglob(".*.staged.nc")), step(broken)
-                moment = "writing" if is_staged else "done" if "done already" in said else "reading or analysing"
+                moment = (
+                    "writing" if is_staged else "done" if "done already" in said else "reading or analysing"
+                )
                 found["renaming" if "now finished" in said else moment] += 1
                 xr.testing.assert_equal(contents(broken)[0], state)
                 if contents(broken)[1] != files:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from synthetic import autoregressive
 
 import xmmda
-from synthetic import autoregressive
 
 FAULTS = {
     "9999": lambda values: 9999.0,

@@ -22,6 +22,7 @@ CLAIMS = {
         " for store, count in [('physical', 29), ('learned', 29), ('era5', 36)]}"
     ),
     "8_predictors": "crps['predictors'] < crps['calibrated'] < crps['ldaps']",
+    "9_restart_files": "scores['analysis'] < 0.5 * scores.filter(like='free').min()",
 }
 # The real data that a notebook reads, and how many files they are.
 DATA = {
@@ -45,9 +46,11 @@ def test_notebook(path, tmp_path, request, monkeypatch):
         monkeypatch.setenv("XMMDA_DATA", str(folder))
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "commit notebooks without outputs"
-    claim = f"crps = scores['crps'].to_series()\nassert {CLAIMS[path.stem]}, crps"
+    claim = (
+        f"crps = scores['crps'].to_series() if 'crps' in scores else scores\nassert {CLAIMS[path.stem]}, crps"
+    )
     notebook.cells.append(nbformat.v4.new_code_cell(claim))
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert "XmmdaWarning" not in "".join(output.get("text", "") for output in outputs)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xmmda.files.decisions import decide
@@ -13,7 +12,8 @@ from xmmda.files.places.winds import grid_angle, is_along_grid
 from xmmda.files.quantities.parameters import standard_name
 from xmmda.files.quantities.quality import ERROR, error_name, observed_variables, standard_error
 from xmmda.files.quantities.units import convert
-from xmmda.files.tables.ragged import QUANTITY, SET
+from xmmda.files.reports.winds import shared
+from xmmda.files.tables.ragged import QUANTITY
 from xmmda.grids.axes import is_pressure, latitude_longitude
 from xmmda.grids.geometry import Geometry
 from xmmda.grids.levels import to_si
@@ -91,22 +91,9 @@ def turned_to_grid(obs: xr.Dataset, forecast: xr.Dataset, x: Hashable, y: Hashab
         places[0].dims, angle.values.ravel()[model.tree.query(points)[1]].reshape(places[0].shape)
     )
     u, v = obs.variables[x], obs.variables[y]
-    east, north = (_shared(obs, each) for each in (u, v))
+    east, north = (shared(obs, each) for each in (u, v))
     turned = east * np.cos(angle) + north * np.sin(angle), north * np.cos(angle) - east * np.sin(angle)
     pairs = zip((x, y), (u, v), turned, strict=True)
     return obs.assign(
         {n: old.copy(data=new.where(old.notnull()).transpose(*old.dims).data) for n, old, new in pairs}
     )
-
-
-def _shared(obs: xr.Dataset, values: xr.Variable) -> xr.Variable:
-    """In a long table, a value serves the other rows of its set, time and place."""
-    if QUANTITY not in obs.coords or values.ndim != 1:
-        return values
-    keys = [
-        c.values
-        for n, c in obs.coords.items()
-        if c.dims == values.dims and (c.dtype.kind in "fM" or n == SET)
-    ]
-    first = pd.Series(values.values).groupby(keys, dropna=False).transform("first")
-    return values.fillna(xr.Variable(values.dims, first.to_numpy()))

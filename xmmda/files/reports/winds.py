@@ -22,7 +22,7 @@ from xmmda.files.quantities.units import units_of
 from xmmda.files.tables.ragged import QUANTITY, ROWS
 
 COMPONENTS = {"eastward_wind": np.sin, "northward_wind": np.cos}
-_OF_REPORT = ("time", "lat", "lon", "station", "pressure", "height", "depth", "level")
+_OF_REPORT = ("time", "lat", "lon", "station", "set", "pressure", "height", "depth", "level")
 
 
 def speed_and_direction(obs: xr.Dataset) -> tuple[Hashable, Hashable] | None:
@@ -43,8 +43,8 @@ def _is_of_wind(name: Hashable) -> bool:
     return lower in ("wdir", "wd", "dd", "drct") or ("wind" in lower and "to" not in lower.split("_"))
 
 
-def _shared(obs: xr.Dataset, variable: xr.Variable) -> xr.Variable:
-    """In a long table, the speed's row and the direction's each get what the other has."""
+def shared(obs: xr.Dataset, variable: xr.Variable) -> xr.Variable:
+    """In a long table, each row of a report gets what its others have."""
     if QUANTITY not in obs.coords or variable.dims != (ROWS,):
         return variable
     keys = [obs[name].values for name in _OF_REPORT if name in obs.coords and obs[name].dims == (ROWS,)]
@@ -59,7 +59,7 @@ def with_components(obs: xr.Dataset) -> xr.Dataset:
     decide("winds", f"the components are from {names[0]} and {names[1]}")
     given = obs.variables[names[0]]
     checked = without_flagged(obs)
-    speed, direction = (_shared(obs, checked.variables[name]) for name in names)
+    speed, direction = (shared(obs, checked.variables[name]) for name in names)
     turn = full_turn(names[1], obs.variables[names[1]]) or 360
     # A calm has no direction.
     angle = direction.where(speed != 0, 0) * (2 * np.pi / turn)
@@ -73,7 +73,7 @@ def with_components(obs: xr.Dataset) -> xr.Dataset:
             continue
         ancillaries = {}
         if error is not None:
-            ancillaries[f"{name}_{ERROR}"] = _shared(obs, obs.variables[error]).copy(deep=False)
+            ancillaries[f"{name}_{ERROR}"] = shared(obs, obs.variables[error]).copy(deep=False)
             ancillaries[f"{name}_{ERROR}"].attrs.pop("standard_name", None)
         if flags:
             ancillaries[f"{name}_flag"] = as_flag((flags[0] | flags[-1]) & is_own)
