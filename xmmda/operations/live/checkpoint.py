@@ -187,7 +187,12 @@ class Store:
         labels, parts = self.job.forecasts.labels, {}
         for name, starts in self.segments.items():
             pieces = [files.open_lazily(self._segment(name, start)).chunk() for start in starts]
-            whole = joined([self._with_all_sets(each) for each in pieces] if name == "history" else pieces)
+            if name == "history":
+                pieces = [self._with_all_sets(each) for each in pieces]
+            elif name == "innovations":
+                # Format 2 named no sets.
+                pieces = [each.assign_coords(set=each.get("set", each["variable"]).variable) for each in pieces]
+            whole = joined(pieces)
             is_array = labels.is_array and name not in ("history", "innovations")
             parts[name] = whole[next(iter(labels.variables))].rename(labels.name) if is_array else whole
         return parts
