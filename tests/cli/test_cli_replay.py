@@ -1,5 +1,6 @@
 """``xmmda update`` with files that are corrected, late, cut, doubled or gone, against a clean job."""
 
+import json
 import os
 import shutil
 from contextlib import chdir
@@ -13,6 +14,7 @@ from click.testing import CliRunner
 from xmmda.cli import main
 from xmmda.files import open_file
 from xmmda.operations.update.contents import Contents
+from xmmda.operations.update.unfinished import is_cut_table
 from xmmda.state.dataset import ledger_of
 
 DAYS = 5
@@ -213,6 +215,17 @@ def test_beyond_the_snapshots_it_says_what_to_run(job, clean):
     assert {path.name for path in job.path.glob(".errors.nc.history/*")} == {"forgotten.txt", "former.nc"}
 
 
+def test_a_folder_without_snapshots_or_digests_goes_on(job, clean):
+    shutil.rmtree(job.path / ".errors.nc.history")
+    table = job.path / "in/20240302.csv"
+    seconds = TIMES[1].astype("M8[s]").astype(float)
+    seen = [[table.stat().st_size, 0], [[seconds], [np.nan], "standard", 0.0, None]]
+    index = {"settings": "", "files": {f"observations 0 {table}": seen}}
+    (job.path / ".errors.nc.index").write_text(json.dumps(index))
+    assert "20240302.csv has changed, but no snapshot goes back so far" in job.update()
+    job.assert_like(clean)
+
+
 def test_errors_that_something_else_wrote_are_not_replaced_by_a_snapshot(job):
     edited = job.errors
     edited["bias"] += 1
@@ -249,10 +262,23 @@ def test_members_without_labels_are_no_copies_even_on_a_dry_day(run, case):
     assert open_file("out.nc").sizes["member"] == 3
 
 
-def test_a_whole_table_needs_no_last_line_end(job, clean):
-    path = job.table(4)
-    path.write_text(path.read_text().rstrip())
-    assert job.update().count("\n") == 1
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize(
+    ("last", "is_cut"),
+    [
+        ("Bonn,2024-03-01,28", True),
+        ("Bonn,2024-03", True),
+        ("Bonn,2024-03-01,", True),
+        ("Bonn,2024-03-01,279.9", False),
+        ("Bonn,2024-03-01,28\r\n", False),
+        ("END", False),
+        ("Total rows: 2", False),
+    ],
+)
+def test_a_whole_table_needs_no_last_line_end(tmp_path, encoding, last, is_cut):
+    text = f"station,time,t\r\nOslo,2024-03-01,271.3\r\nTromsø,2024-03-01,268.25\r\n{last}"
+    (tmp_path / "obs.csv").write_bytes(text.encode(encoding))
+    assert is_cut_table(tmp_path / "obs.csv") == is_cut
 
 
 @pytest.mark.slow

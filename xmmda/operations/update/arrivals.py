@@ -21,14 +21,13 @@ import xarray as xr
 
 from xmmda import files
 from xmmda.exceptions import FileError, InputError, XmmdaWarning
-from xmmda.files.formats import file_format
 from xmmda.files.sources import expand
 from xmmda.operations.update.contents import Contents
+from xmmda.operations.update.unfinished import is_cut_table
 
 _DATE = re.compile(r"(?<!\d)[12]\d{3}-?[01]\d-?[0-3]\d([T_-]?\d\d(:?\d\d){0,2}Z?)?(?!\d)", re.IGNORECASE)
 # A table that has been left alone for so long is taken as it is.
 _SETTLED_SECONDS = 3600
-_TAIL_BYTES = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ class Index:
             stamp = _stamp(path)
             if before and stamp == before.stamp:
                 return Arrival(name, feed, path, before.contents, stamp[1])
-            if time.time() - stamp[1] / 1e9 < _SETTLED_SECONDS and _is_cut_table(path):
+            if time.time() - stamp[1] / 1e9 < _SETTLED_SECONDS and is_cut_table(path):
                 raise FileError("its last line is cut short, so it may still be being written")
             # An archive that grows is not read again from its beginning, but an old day's file is.
             is_old = (
@@ -141,24 +140,6 @@ def _stamp(path: Path) -> list[int]:
         max(status.st_mtime_ns for status in statuses),
         max(status.st_ctime_ns for status in statuses),
     ]
-
-
-def _is_cut_table(path: Path) -> bool:
-    """Many whole tables lack a last line end, so the line must also be shorter than those above it."""
-    if file_format(path) is not None:
-        return False
-    with path.open("rb") as file:
-        if file.read(2) == b"PK":
-            return False
-        file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
-        lines = re.split(rb"[\r\n]", file.read().replace(b"\0", b""))
-    # The first is the heading, or a part of a line.
-    above = [re.split(rb"[,;|]|\s+", line.strip()) for line in lines[1:-1] if line.strip()]
-    if not above or not lines[-1].strip():
-        return False
-    last = re.split(rb"[,;|]|\s+", lines[-1].strip())
-    alike = [len(cells[-1]) for cells in above if len(cells) == len(last) and cells[-1]]
-    return len(last) < min(map(len, above[-2:])) or len(last[-1]) < min(alike, default=0)
 
 
 def arrived(pattern: str) -> list[Path]:

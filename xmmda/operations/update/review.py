@@ -90,7 +90,9 @@ class Review:
         return seconds // DAY * DAY if self.stock.calendar else seconds
 
     def date(self, seconds: float) -> str:
-        return show_range(from_seconds(np.array([self.day(seconds)]), self.stock.calendar)).split()[0]
+        if self.stock.calendar is None:
+            return f"{seconds:.10g}"
+        return show_range(from_seconds(np.array([seconds]), self.stock.calendar)).split()[0]
 
     def _forgotten(self) -> Iterator[Change]:
         for key, entry in self.record.entries.items():
