@@ -12,7 +12,7 @@ _SEPARATOR = re.compile(rb"[,;|]|\s+")
 
 
 def is_cut_table(path: Path) -> bool:
-    """Many whole tables lack a last line end, so that line must also be a row, and shorter than the others."""
+    """Many whole tables lack a last line end, so that line must also be a row, and a short one."""
     if file_format(path) is not None:
         return False
     with path.open("rb") as file:
