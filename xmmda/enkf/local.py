@@ -18,8 +18,9 @@ from xmmda.grids.localisation import Localisation
 from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels.arrays import Floats, Integers, ratio
 from xmmda.kernels.bisection import compact_order
-from xmmda.kernels.blocks import LANES, Regions, reaches
+from xmmda.kernels.blocks import Regions, reaches
 from xmmda.kernels.lanczos import DOUBLE, SINGLE, Precision
+from xmmda.kernels.lanes import LANES
 from xmmda.kernels.letkf import LocalAnalysis, exact_transform
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.patches import patch_weights

@@ -205,6 +205,7 @@ class Step:
     ) -> Sums:
         """What the observations in the core show. Their ``status`` is found, unless a cycle knows it."""
         plan, combined = self.plan, forecast.combined
+        is_stored = status is None
         observed, step = network.within(self.extent)
         outlines = combined.outline, *forecast.beside
         cover = network.cover if observed.function is None else None
@@ -229,7 +230,7 @@ class Step:
         innovations = credible(innovations, errors, combined, plan.screen)
         closes = plan.training.left_in_block(errors.shown) == len(network.times)
         samples = Samples.of(innovations, plan.setting, self.extent, cover, closes=closes)
-        if not self.extent.is_whole:
+        if is_stored and not self.extent.is_whole:
             trim(plan.space.size)
         return plan.training.sums(errors, combined, samples) | counts | {MISSES: [innovations.values]}
 

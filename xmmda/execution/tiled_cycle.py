@@ -96,7 +96,8 @@ class TiledCycle(TiledExecutor):
                 self._array([call(getitem, each, m) for each in lifted], plan.sizes[m], np.dtype(float))
             )
         summary = self._graph.delayed([seen, call(total, sums), moments, partials])
-        summary, self.held, *others = dask.persist(summary, *held)
+        # Optimised apart, the two kinds of result would each have their own copy of the tasks.
+        summary, self.held, *others = dask.persist(summary, *held, optimize_graph=False)
         self._lifted = dict(zip(self._windows, others, strict=True))
         seen, totals, moments, partials = summary.compute()
         self._renew()

@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xmmda.kernels.arrays import Floats, Integers, compiled
+from xmmda.kernels.lanes import LANES
 from xmmda.kernels.taper import Sites, gaspari_cohn, short_way, taper
-
-# The values in a block: a multiple of every processor's vector length.
-LANES = 32
 
 
 class Regions(NamedTuple):

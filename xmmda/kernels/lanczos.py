@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import ellipj, ellipk
 
 from xmmda.kernels.arrays import Booleans, Floats, Integers, aligned_zeros, compiled, inner
-from xmmda.kernels.blocks import LANES, Tapers
+from xmmda.kernels.blocks import Tapers
+from xmmda.kernels.lanes import LANES, plus_multiple, product, row, set_row, zeros_like
 from xmmda.kernels.members import Ensemble
 
 _MOST_STEPS = 60
@@ -109,11 +110,11 @@ def _update(
             continue
         own, weights, projected = rows[: end - first], tapers[first:end], products[: end - first]
         for j in range(len(own)):
-            row = seen[observations[first + j]]
+            source = seen[observations[first + j]]
             for k in range(members):
-                own[j, k] = row[k]
+                own[j, k] = source[k]
         _normalise(anomalies, at, norms, basis[0])
-        steps = _tridiagonalise(own, weights, basis, matrix, scratch, wide, projected, tolerance, condition)
+        steps = _tridiagonalise(own, weights, basis, matrix, scratch, wide, tolerance, condition)
         if not steps:
             is_solved[block] = False
             continue
@@ -152,7 +153,6 @@ def _tridiagonalise(
     matrix: Floats,
     scratch: Floats,
     wide: Floats,
-    projected: Floats,
     tolerance: float,
     condition: float,
 ) -> int:
@@ -167,22 +167,19 @@ def _tridiagonalise(
     for b in range(lanes):
         residuals[b] = pivots[b] = 1
     for step in range(_MOST_STEPS):
-        before, current, product = folded[max(step - 1, 0)], folded[step], folded[step + 1]
+        before, current, after = folded[max(step - 1, 0)], folded[step], folded[step + 1]
         diagonal, link, length = matrix[0, step], matrix[1, step], matrix[1, step + 1]
-        np.dot(seen, basis[step], projected)
-        for i in range(weights.size):
-            projected.flat[i] *= weights.flat[i]
-        np.dot(seen.T, projected, basis[step + 1])
-        for k in range(len(product)):
+        _multiply(seen, weights, basis[step], basis[step + 1])
+        for k in range(len(after)):
             for b in range(width):
-                sums[b] += product[k, b] * current[k, b]
+                sums[b] += after[k, b] * current[k, b]
         _collect(sums, along)
         _repeat(along, factors)
         _repeat(link, links)
-        for k in range(len(product)):
+        for k in range(len(after)):
             for b in range(width):
-                left = product[k, b] - factors[b] * current[k, b] - links[b] * before[k, b]
-                product[k, b] = left
+                left = after[k, b] - factors[b] * current[k, b] - links[b] * before[k, b]
+                after[k, b] = left
                 sums[b] += left * left
         _collect(sums, length)
         going = 0
@@ -199,10 +196,34 @@ def _tridiagonalise(
         if not going:
             return step + 1
         _repeat(along, factors)
-        for k in range(len(product)):
+        for k in range(len(after)):
             for b in range(width):
-                product[k, b] *= factors[b]
+                after[k, b] *= factors[b]
     return 0
+
+
+@inner
+def _multiply(seen: Floats, weights: Floats, x: Floats, out: Floats) -> None:
+    """``Yᵀ W Y x`` (member, lane), for four observations at a time. Beyond the last, the weights are zero."""
+    zero, last = zeros_like(x), len(seen) - 1
+    for k in range(len(out)):
+        set_row(out, k, zero)
+    for j in range(0, len(seen), 4):
+        j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a = b = c = d = zero
+        for k in range(len(x)):
+            values = row(x, k)
+            a = plus_multiple(a, seen[j, k], values)
+            b = plus_multiple(b, seen[j1, k], values)
+            c = plus_multiple(c, seen[j2, k], values)
+            d = plus_multiple(d, seen[j3, k], values)
+        a = product(a, row(weights, j))
+        b = product(b, row(weights, j1) if j1 > j else zero)
+        c = product(c, row(weights, j2) if j2 > j1 else zero)
+        d = product(d, row(weights, j3) if j3 > j2 else zero)
+        for k in range(len(x)):
+            total = plus_multiple(plus_multiple(row(out, k), seen[j, k], a), seen[j1, k], b)
+            set_row(out, k, plus_multiple(plus_multiple(total, seen[j2, k], c), seen[j3, k], d))
 
 
 @inner

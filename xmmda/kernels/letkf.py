@@ -15,8 +15,9 @@ import numpy as np
 
 from xmmda.kernels import lanczos
 from xmmda.kernels.arrays import Floats, Integers, aligned_zeros, compiled
-from xmmda.kernels.blocks import LANES, Regions, Tapers, tapers
+from xmmda.kernels.blocks import Regions, Tapers, tapers
 from xmmda.kernels.inverse_root import inverse_root
+from xmmda.kernels.lanes import LANES
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.taper import Sites
 from xmmda.kernels.threads import cached_property

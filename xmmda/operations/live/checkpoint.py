@@ -191,7 +191,9 @@ class Store:
                 pieces = [self._with_all_sets(each) for each in pieces]
             elif name == "innovations":
                 # Format 2 named no sets.
-                pieces = [each.assign_coords(set=each.get("set", each["variable"]).variable) for each in pieces]
+                pieces = [
+                    each.assign_coords(set=each.get("set", each["variable"]).variable) for each in pieces
+                ]
             whole = joined(pieces)
             is_array = labels.is_array and name not in ("history", "innovations")
             parts[name] = whole[next(iter(labels.variables))].rename(labels.name) if is_array else whole
