@@ -9,7 +9,7 @@ observation.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +44,36 @@ _LAST = running_sum("last_increment", "latest increment, less its running mean",
 _OFFSETS = running_sum("offset_totals", "sums of each model's difference from all", "state", "model", "sum")
 
 
+class _Regions(NamedTuple):
+    """A level of the pyramid; all None for the places themselves.
+
+    ``overlaps`` are the means over the places of the products of two regions' weights.
+    """
+
+    gathering: sparse.csr_array | None = None
+    spreading: sparse.csr_array | None = None
+    overlaps: sparse.csr_array | None = None
+
+    @classmethod
+    def of(cls, level: Level, dtype: type[np.floating]) -> _Regions:
+        if level is None:
+            return cls()
+        spreading, sums = level
+        matrices = sums / sums.sum(axis=1)[:, None], spreading, sums @ spreading / spreading.shape[0]
+        return cls(*(sparse.csr_array(each, dtype=dtype) for each in matrices))
+
+    def means(self, values: Floats) -> Floats:
+        return values if self.gathering is None else along_places(self.gathering, values)
+
+    def at_places(self, means: Floats) -> Floats:
+        return means if self.spreading is None else along_places(self.spreading, means)
+
+    def mean_products(self, a: Floats, b: Floats) -> Floats:
+        """Over the places, of two fields that are given by their regions' means."""
+        b = b / len(b) if self.overlaps is None else along_places(self.overlaps, b)
+        return np.asarray((a * b).sum(axis=0, dtype=float))
+
+
 class Drift(Learner["Supermodel"]):
     quantities = (
         BIAS,
@@ -63,12 +93,8 @@ class Drift(Learner["Supermodel"]):
         return self.options.bias is not None
 
     @cached_property
-    def _levels(self) -> list[Level]:
-        """The pyramid's, gathering each region's mean instead of its sum."""
-        return [
-            None if level is None else (level[0], sparse.csr_array(level[1] / level[1].sum(axis=1)[:, None]))
-            for level in self.setting.pyramid.levels
-        ]
+    def _levels(self) -> list[_Regions]:
+        return [_Regions.of(level, self.setting.dtype) for level in self.setting.pyramid.levels]
 
     def bias(self, errors: Errors, moments: Sequence[Moment]) -> Floats | float:
         return bias_at(errors, moments)
@@ -116,35 +142,52 @@ class Drift(Learner["Supermodel"]):
         miss, levels = block.new[DRIFT], self._levels
         features = np.append(1, block.new["cycles"] * usable(errors))
         features = features if self.options.bias == "varying" and block.is_dated else features[:1]
-        applied = _applied(errors, (*miss.shape, len(features)))
+        shape = *miss.shape, len(features)
+        applied = _applied(errors, shape)
         if _TOTALS not in block.sums and errors[BIAS] is not None:
             # A bias that came without its sums counts for as many times as were learned from.
             weights = np.full((2, len(features)), block.verified.max())
             block.sums.update({_TOTALS: weights[0] * applied, _WEIGHTS: weights})
-        totals = block.total(_TOTALS, keep, features * (features * applied + miss[..., None]))
         weight, squares = block.total(_WEIGHTS, np.array([[keep], [keep**2]]), np.stack([features**2] * 2))
-        energies = [(_averaged(level, miss) ** 2).mean(axis=0) for level in levels]
+        means = (level.means(miss) for level in levels)
+        energies = [level.mean_products(own, own) for level, own in zip(levels, means, strict=True)]
         scatter = block.total(_SCATTER, keep, np.stack([np.ones_like(energies), energies], axis=-1))
 
-        left, drift, certainty = ratio(totals, weight), np.zeros_like(totals), 0.0
+        # A cycle that cannot be fitted yet has no weight, and on a large state would take much memory.
+        terms = np.flatnonzero(weight)
+        earlier, totals = block.sums.get(_TOTALS), np.zeros(shape, miss.dtype)
+        features, weight, squares = (each[terms].astype(miss.dtype) for each in (features, weight, squares))
+        applied = applied[..., terms]
+        left = features * (features * applied + miss[..., None])
+        if earlier is not None and earlier.shape == shape:
+            left += keep * earlier[..., terms]
+        totals[..., terms] = left
+        block.sums[_TOTALS] = totals
+        left /= weight
         scatter = scatter[..., 1] / scatter[..., 0]
         scatter = scatter * self._repetition(block, keep, miss + (applied - left) @ features)
+
+        drift, certainty = np.zeros(shape, miss.dtype), 0.0
         for level, energy in zip(levels, scatter, strict=True):
-            part = _averaged(level, left - drift)
-            chance = energy[:, None] * ratio(squares, weight**2)
-            sizes = ratio((part**2).mean(axis=0), chance)[counts & (energy > 0)]
+            part = level.means(left)
+            chance = energy[:, None] * squares / weight**2
+            sizes = ratio(level.mean_products(part, part), chance)[counts & (energy > 0)]
             # Schwarz's price too, since one region's mean passes any fixed test sooner or later.
-            regions = len(miss) if level is None else level[0].shape[1]
-            price = AKAIKE + np.log(errors.count) / regions
+            price = AKAIKE + np.log(errors.count) / len(part)
             share = beyond_chance(sizes.sum(axis=0) / max(len(sizes), 1), price)
-            drift, certainty = drift + share * part, max(certainty, float(share[0]))
+            if share.any():
+                part = level.at_places(part * share.astype(miss.dtype))
+                drift[..., terms] += part
+                left -= part
+            certainty = max(certainty, float(share[0]))
         return drift, certainty
 
     def _repetition(self, block: Block, keep: float, anomaly: Floats) -> Floats:
         """How many increments (level, layer) are worth an independent one: ``(1 + ρ) / (1 - ρ)``."""
         both = np.stack([anomaly, block.sums.get(_LAST, 0 * anomaly)], axis=-1)
-        averages = (_averaged(level, both) for level in self._levels)
-        new = np.array([np.einsum("pl,plk->lk", each[..., 0], each) for each in averages])
+        means = (level.means(both) for level in self._levels)
+        pairs = zip(self._levels, means, strict=True)
+        new = len(both) * np.array([level.mean_products(each[..., :1], each) for level, each in pairs])
         block.sums[_LAST] = anomaly
         square, product = np.moveaxis(block.total(_MEMORY, keep, new), -1, 0)
         return np.maximum(ratio(square + product, square - product, 1.0), 1)
@@ -161,8 +204,3 @@ def _applied(errors: Errors, shape: tuple[int, ...]) -> Floats:
         if errors[quantity] is not None:
             terms[..., 1 + k * len(HARMONICS) :][..., : len(HARMONICS)] = errors[quantity].mean(axis=2)
     return terms[..., : shape[2]]
-
-
-def _averaged(level: Level, values: Floats) -> Floats:
-    """Over the level's regions, and back at the places."""
-    return values if level is None else along_places(level[0], along_places(level[1], values))

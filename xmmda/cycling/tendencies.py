@@ -95,7 +95,7 @@ class Tendencies(Learner["Supermodel"]):
         expected = noise + ratio(by_layer(reports.variance), counts)[layer]
         weights = ratio(1.0, expected**2, 1.0)
         weights = weights / by_layer(weights)[layer]
-        variances = latest.reshape(-1, latest.shape[-1])[reports.elements].var(axis=-1, dtype=float)
+        variances = _variances(latest, reports.elements)
         rows = np.arange(len(layer)).repeat(reports.entries)
         size = np.bincount(rows, reports.weights * variances, len(layer))
         terms = reports.error, reports.variance, noise, reports.added, size
@@ -132,6 +132,13 @@ class Tendencies(Learner["Supermodel"]):
         needed = needed - stated @ (set_factors(errors, self.setting) ** 2 - before)
         block.sums[_TOTALS] = np.stack([weight, squares, misses, noises, needed, scatter], axis=-1)
         return ratio(needed, weight), ratio(scatter * squares, weight**3)
+
+
+def _variances(tendencies: Floats, elements: Integers) -> Floats:
+    """At some values of the state. Those of a large one may lie on disk, and are then read in passing."""
+    if isinstance(tendencies, np.ndarray):
+        return np.asarray(tendencies.reshape(-1, tendencies.shape[-1])[elements].var(axis=-1, dtype=float))
+    return np.asarray(tendencies.var(axis=-1)).ravel()[elements]
 
 
 def _credible(factors: Floats, precisions: Floats) -> Floats:

@@ -32,7 +32,7 @@ from xmmda.execution.tiles import (
 from xmmda.inputs.maps import GridMap, Window
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers
-from xmmda.state.errors import Errors
+from xmmda.state.errors import Errors, Quantity
 
 # Times at once. Learning takes them block by block; other work is fastest while it fits in the cache.
 _MOST_LEARNED, _MOST_COMBINED = 256, 64
@@ -67,7 +67,7 @@ def executor_for(
         edges = [np.array([0, labels.space.shape[0]]) for labels in forecasts.model_labels]
     errors = job.read_errors(stored, forecasts.leads, learning=learning, lazy=not is_whole)
     if learning:
-        errors = [_computed(each) for each in errors]
+        errors = [in_memory(each) for each in errors]
     if job.observations or _neighbours(plan, errors, learning):
         errors = job.with_radius(errors)
     own, at_once = edges[plan.order[0]], 1
@@ -94,11 +94,10 @@ def _for_observations(errors: Errors) -> Errors:
     }
 
 
-def _computed(errors: Errors) -> Errors:
-    values, sums = (
-        dict(zip(each, dask.compute(*each.values()), strict=True)) for each in (errors.values, errors.sums)
-    )
-    return replace(errors, values=values, sums=sums)
+def in_memory(errors: Errors, but: Sequence[Quantity] = ()) -> Errors:
+    lazy = ({q: each for q, each in whole.items() if q not in but} for whole in (errors.values, errors.sums))
+    values, sums = (dict(zip(each, dask.compute(*each.values()), strict=True)) for each in lazy)
+    return replace(errors, values={**errors.values, **values}, sums=sums)
 
 
 class TiledExecutor(Executor):

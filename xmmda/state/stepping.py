@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import uuid
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from xmmda.state import dataset
 
 _RECORD = "xmmda_steps"
 _MEMBERS = "step_members"
+_CHUNK_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,12 @@ def last_analysis(state: xr.Dataset | None, shape: tuple[int, ...]) -> Any:
     """Its members, if they were kept and still have this ``shape``."""
     members = None if state is None else state.variables.get(_MEMBERS)
     return members.data if members is not None and members.shape == shape else None
+
+
+def in_chunks(state: xr.Dataset | None) -> xr.Dataset | None:
+    """With what is as large as the members left on disk, for Dask to read."""
+    if state is None:
+        return None
+    large = {n: v.variable for n, v in state.items() if n == _MEMBERS or "error_age" in v.dims}
+    rows = {n: max(_CHUNK_BYTES * len(v) // max(v.nbytes, 1), 1) for n, v in large.items()}
+    return state.assign({n: v.chunk({v.dims[0]: rows[n]}, name=uuid.uuid4().hex) for n, v in large.items()})

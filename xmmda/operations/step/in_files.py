@@ -31,7 +31,7 @@ from xmmda.inputs.forecasts import Forecasts
 from xmmda.operations.step.stepping import Stepping
 from xmmda.options import Options
 from xmmda.state.following import with_reference
-from xmmda.state.stepping import Steps
+from xmmda.state.stepping import Steps, in_chunks
 
 Crashed = Literal["stop", "replace", "drop"]
 logger = logging.getLogger("xmmda")
@@ -66,7 +66,7 @@ class StepInFiles:
                 logger.warning("%s: the step that was interrupted is now finished", self.state)
             stored = self.state if self.state.exists() else self.errors
             state = None if stored is None else opened.enter_context(files.open_lazily(stored))
-            steps = Steps.of(state)
+            steps, state = Steps.of(state), in_chunks(state)
             labelled = {
                 m: member_files(p, steps.files.get("members", {}).get(m, ()))
                 for m, p in self.patterns.items()
@@ -206,7 +206,7 @@ class StepInFiles:
 
 def _stepped(stepping: Stepping) -> tuple[dict[str, xr.Dataset], xr.Dataset, xr.Dataset]:
     """Each model's restarts, the innovations and the state. All else is let go."""
-    outcome, innovations, state = stepping.run()
+    outcome, innovations, state = stepping.run(with_forecast=False)
     forecasts = stepping.job.forecasts
     models = zip(forecasts.names, forecasts.model_labels, outcome.restarts, strict=True)
     return (

@@ -12,9 +12,11 @@ from xmmda import files
 from xmmda.cycling.divergence import filtering
 from xmmda.cycling.one_cycle import cycling_plan, one_cycle
 from xmmda.cycling.restarting import Restarting
+from xmmda.cycling.tendencies import TENDENCIES
 from xmmda.enkf import quality
 from xmmda.exceptions import InputError
 from xmmda.execution.job import Job
+from xmmda.execution.tiled import in_memory
 from xmmda.execution.tiled_cycle import TiledCycle, needs_tiles
 from xmmda.files.time.calendars import add_seconds, calendar_of, show_range
 from xmmda.files.time.windows import SLACK_SECONDS, Window, offsets_from
@@ -72,7 +74,7 @@ class Stepping:
         self._schedule(record)
         self.job = Job(cycling_plan(options, forecasts, record, state), forecasts, record, state)
 
-    def run(self) -> tuple[Outcome, xr.Dataset, xr.Dataset]:
+    def run(self, *, with_forecast: bool = True) -> tuple[Outcome, xr.Dataset, xr.Dataset]:
         """With the innovations, and the next step's state."""
         job, last = self.job, len(self.job.observed.schedule.seconds) - 1
         positions = dict(
@@ -81,7 +83,7 @@ class Stepping:
         stated = job.observed.at(last, levels=job.plan.space.levels.at(positions))
         job.plan.limit_radius(stated)
         is_tiled = needs_tiles(job)
-        outcome = (self._in_tiles if is_tiled else self._whole)(stated)
+        outcome = self._in_tiles(stated, with_forecast) if is_tiled else self._whole(stated)
         quality.report([quality.count(outcome.status)], assimilating=bool(job.observed.series))
         rows = compared(stated, last, outcome.status, *((e.mean, e.variance) for e in outcome.equivalents))
         innovations = all_innovations(job, innovations_table(job, [rows]))
@@ -106,9 +108,11 @@ class Stepping:
                 )
         record.follow(Schedule.up_to(record.series, times, earliest, window.reach + slack), times, window)
 
-    def _start(self) -> Errors:
+    def _start(self, *, in_tiles: bool) -> Errors:
+        """The tendencies are as large as the members, so tiles leave them on disk if they are there."""
         job = self.job
-        errors = job.with_radius(job.read_errors(self._state, None, learning=True))[0]
+        errors = job.with_radius(job.read_errors(self._state, None, learning=True, lazy=in_tiles))[0]
+        errors = in_memory(errors, but=[TENDENCIES])
         if errors.last_time >= self._moment.time:
             raise InputError("the errors have learned from this time or later; pass earlier ones, or none")
         if self._state is not None:
@@ -123,7 +127,7 @@ class Stepping:
         return [last_analysis(self._state, (*plan.space.shape, plan.working_members)), None]
 
     def _whole(self, stated: ObservationVector) -> Outcome:
-        job, moment, errors = self.job, self._moment, self._start()
+        job, moment, errors = self.job, self._moment, self._start(in_tiles=False)
         step, forecasts = job.step, job.forecasts
         forecasts.check_fits_in_memory("with these options, step")
         job.plan.check_members(job.plan.space.shape[0], 1)
@@ -145,17 +149,14 @@ class Stepping:
             lambda: cycled.mixed.members,
         )
 
-    def _in_tiles(self, stated: ObservationVector) -> Outcome:
-        plan, moment, errors = self.job.plan, self._moment, self._start()
-        tiles = TiledCycle(self.job, errors, moment)
-        status, equivalents, sums = tiles.analyse(stated, self._beside())
-        with filtering():
-            errors = plan.training.learn(errors, sums, [moment])
-        del sums
+    def _in_tiles(self, stated: ObservationVector, with_forecast: bool) -> Outcome:
+        plan, moment = self.job.plan, self._moment
+        tiles = TiledCycle(self.job, self._start(in_tiles=True), moment)
+        # It is lazy, and keeps the errors that it is made with in memory.
+        forecast = tiles.forecast_members() if with_forecast else None
+        status, equivalents, errors = tiles.analyse(stated, self._beside())
         restarts = tiles.restarts(plan.combination.restart_inflation(errors, moment))
-        return Outcome(
-            status, equivalents, errors, restarts, tiles.forecast_members, tiles.analysis_members, tiles.mixed
-        )
+        return Outcome(status, equivalents, errors, restarts, lambda: forecast, tiles.analysis_members, tiles.mixed)
 
     def _has_reports_between(self) -> bool:
         """Whether any lies off this time, and nearer than the last step. The next may then have such too."""
