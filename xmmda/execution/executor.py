@@ -145,17 +145,17 @@ class Executor:
             self._learned[cases.tobytes()] = forecasts
         tiles = zip(self._steps, self._cut(errors), forecasts, strict=True)
         sums = self.call(total, [*(self.call(Step.sums, *tile, network) for tile in tiles), *others])
-        if not self.is_issuing:
-            self.faults.append(self.call(operator.getitem, sums, FAULTS))
+        faults = [] if self.is_issuing else [self.call(operator.getitem, sums, FAULTS)]
+        self.faults += faults
         learned = self.call(Training.learn, self.job.plan.training, errors, sums, self.moments_of(cases))
-        return learned, self.call(_tally, sums, learned)
+        return learned, self.call(_tally, sums, learned, faults)
 
     def noted(self, issued: Any) -> Any:
         """The members, of a tile's members and faults. A lazy result warns of those as it is computed."""
         if self.job.forecasts.is_lazy and self.graph:
             return self.call(_warned, self.job.plan, issued)
         self.faults.append(self.call(operator.getitem, issued, 1))
-        return self.call(operator.getitem, issued, 0)
+        return self.call(_noted, issued, self.faults[-1])
 
     def report_faults(self) -> dict[str, str]:
         """Warn of them, once they are computed, and return the attribute that names them."""
@@ -275,8 +275,8 @@ def _joined(blocks: Sequence[Floats], which: Integers, rows: Integers, places: i
     return np.array([blocks[k][t * places : (t + 1) * places] for k, t in zip(which, rows, strict=True)])
 
 
-def _tally(sums: Sums, _learned: Errors) -> Integers:
-    """What waits for it is the next times' input, which is of no use until these are learned."""
+def _tally(sums: Sums, *_awaited: object) -> Integers:
+    """The next times' input waits for it, and so for all else that needs these large sums."""
     return np.asarray(sums[TALLY])
 
 
@@ -295,6 +295,11 @@ def _members(step: Step, forecast: Forecast, errors: Errors | None = None) -> Is
     distribution = forecast.combined.given(errors) if errors else forecast.combined.distribution
     own = distribution if step.extent.is_whole else distribution.at(step.extent.core_in_places)
     return Issued(step.issued(own), forecast.prior.faults)
+
+
+def _noted(issued: Issued, _faults: object) -> Floats:
+    """It waits for the faults, or their task could keep the members in memory to the end."""
+    return issued.members
 
 
 def _warned(plan: Plan, issued: Issued) -> Floats:
