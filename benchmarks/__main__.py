@@ -7,6 +7,7 @@ NAMES = (
     "letkf",
     "million",
     "atmosphere",
+    "restarts",
     "scaling",
     "learning",
     "hindcasts",
@@ -26,6 +27,8 @@ NAMES = (
     "wrong_inputs",
     "shallow_water",
     "kills",
+    "step_kills",
+    "tables",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -12,12 +12,14 @@ from xmmda import experiments
 from xmmda._version import __version__
 from xmmda.cli.console import Program
 from xmmda.cli.flags import (
+    ANY_OBSERVATIONS,
     CLIMATOLOGY,
     FILTER,
     FORECASTS,
     OBSERVATIONS,
     PREDICTORS,
     PRODUCTS,
+    RESTARTS,
     SCORING,
     TABLES,
     Command,
@@ -115,6 +117,14 @@ def backtest(delay: str | None, cross_validate: str | None, **given: Any) -> Non
 )
 @click.option("--errors", metavar="PATH", required=True, help="What is learned; made if it does not exist.")
 @click.option("--today", metavar="PATTERN", help="Combine the newest start in these files, and no later one.")
+@click.option(
+    "--keep",
+    metavar="DURATION",
+    default="14d",
+    show_default=True,
+    help="How far back files that are corrected or late are taken up; 0 keeps no snapshots.",
+)
+@click.option("--forget", metavar="DATE", multiple=True, help="Unlearn this day. Repeat for several.")
 @_PER_MEMBER
 def update(**given: Any) -> None:
     """Do the daily job: learn what is new, and combine the newest start.
@@ -122,9 +132,42 @@ def update(**given: Any) -> None:
     Name all the files so far, of which any may be late or missing. It can be run at any time, and any
     number of times. Observations from after the newest start wait for the next one.
     """
-    from xmmda.cli.update import job
+    from xmmda.cli.update import run_update
 
-    job.update(given)
+    run_update(given)
+
+
+@main.command(
+    cls=Command,
+    params=[each for each in _FILTERING if each is not _OUTPUT],
+    sections=(RESTARTS, ANY_OBSERVATIONS, TABLES, FILTER),
+    epilog="FORECAST is NAME=PATTERN, a quoted pattern that matches one restart file for each member.",
+)
+@click.option("--state", type=_FILE, required=True, help="What the steps have learned; made by the first.")
+@click.option("--into", type=_FOLDER, metavar="DIR", help="Write a copy of each file below this folder.")
+@click.option("--in-place", is_flag=True, help="Replace the files instead.")
+@click.option(
+    "--grid", metavar="[NAME=]PATH", multiple=True, help="A file with the coordinates that the restarts lack."
+)
+@click.option("--time", metavar="DATE", help="The restarts' time, if they do not say.")
+@click.option(
+    "--crashed",
+    type=click.Choice(["stop", "replace", "drop"]),
+    default="stop",
+    show_default=True,
+    help="What to do about a member whose file is missing, cut short, behind the others or all NaN.",
+)
+@click.option(
+    "--innovations", type=_FILE, help="Write every observation, with its status, to this NetCDF file."
+)
+def step(**given: Any) -> None:
+    """Assimilate into a model's restart files, once.
+
+    Only the analysed values change. If it is interrupted, run it again: a step is never done twice.
+    """
+    from xmmda.cli import stepping
+
+    click.echo(stepping.step(given), nl=False)
 
 
 @main.command(

@@ -11,7 +11,7 @@ import numpy as np
 from xmmda import limits
 from xmmda.enkf.boxes import MOST_LOCAL_OBSERVATIONS
 from xmmda.enkf.combination import Combination
-from xmmda.enkf.learning.radius import RADIUS, AutomaticRadius
+from xmmda.enkf.learning.radius import RADIUS, AutomaticRadius, stepped
 from xmmda.enkf.learning.training import Training
 from xmmda.enkf.pooled import Pooled
 from xmmda.enkf.published import Published
@@ -25,7 +25,7 @@ from xmmda.inputs.covariances import checked_taper
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.maps import GridMap
 from xmmda.inputs.observation_record import ObservationRecord
-from xmmda.inputs.observation_vector import Sets
+from xmmda.inputs.observation_vector import ObservationVector, Sets
 from xmmda.inputs.ordered import Ordering
 from xmmda.options import Options, is_word
 from xmmda.state.errors import Errors
@@ -75,16 +75,19 @@ class Plan:
             for each in forecasts.maps
         ]
         self.setting = combination.setting
-        self.training = Training(
-            self.setting, combination.learners, combination.longest_block, cycling=cycling
-        )
+        self.training = Training(self.setting, combination.learners, combination.longest_block)
         self.automatic_radius = AutomaticRadius(combination.setting)
         self._localisations: dict[float | None, Localisation] = {}
         self._largest_radius = np.inf
         self._taper = None if options.taper is None else checked_taper(options.taper, self.space.size)
         if isinstance(options.radius, Mapping):
             self.localisation(options.radius)  # Unknown names are refused now, even if it is never needed.
-        elif is_word(options.radius, "auto") and observations and assimilating and not self.is_dense:
+        elif (
+            is_word(options.radius, "auto")
+            and observations
+            and assimilating
+            and not (self.is_dense or cycling)
+        ):
             self._largest_radius = observations.distance_holding(MOST_LOCAL_OBSERVATIONS) / 2
         if observations and assimilating and not (self.is_dense or isinstance(options.radius, str)):
             self._check_reach(observations, self.localisation(options.radius))
@@ -92,12 +95,13 @@ class Plan:
         is_as_given = kind is not default and is_word(options.ordered, "auto")
         self.ordering = Ordering.of(None if is_as_given else options.ordered, forecasts, self.bounds)
         learns_bias = options.bias is not None and observations is not None and (cycling or not assimilating)
-        times = observations.times if observations and cycling else forecasts.valid
+        times = observations.valid if observations and cycling else forecasts.valid
         calendar = None if times is None else calendar_of(times)
         self.screen = Screen(self.setting, calendar, learns_bias=learns_bias, cycling=cycling)
 
         models = combination.result_models
         starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])
+        self.working_members = int(starts[-1])
         self.result_columns = np.concatenate(
             [starts[i] + np.arange(self.sizes[m]) for i, m in enumerate(models)]
         )
@@ -122,6 +126,12 @@ class Plan:
         is_capped = np.isfinite(errors[RADIUS]) or self.combination.weighting == "shrunk"
         radius = np.minimum(errors[RADIUS], self._largest_radius if is_capped else np.inf)
         return float(radius) if np.isfinite(radius) else None
+
+    def limit_radius(self, observed: ObservationVector) -> None:
+        """To one cycle's observations, since the next may be far more or fewer."""
+        if is_word(self.options.radius, "auto") and not self.is_dense:
+            largest = observed.distance_holding(MOST_LOCAL_OBSERVATIONS, self.space.geometry) / 2
+            self._largest_radius = stepped(largest, self.space.geometry)
 
     def needs_radius(self, errors: Errors) -> bool:
         return self.automatic_radius.is_wanted and bool(np.isnan(errors[RADIUS]))

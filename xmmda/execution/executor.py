@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -111,7 +110,10 @@ class Executor:
             else [None] * len(own)
             for side in beside
         ]
-        return [self.call(_between, outlines, *forecasts) for forecasts in zip(own, *others, strict=True)]
+        return [
+            self.call(Forecast.between, each, rest, outlines)
+            for each, *rest in zip(own, *others, strict=True)
+        ]
 
     def members(self, cases: Integers, errors: Any) -> Part:
         return Part(cases, list(map(self.noted, self._on_tiles(_members, self.forecast(cases, errors)))))
@@ -210,7 +212,7 @@ class Executor:
         lazy = self.graph.array(blocks, (*index, tuple(rows), (space.shape[1],), (last,)), dtype)
         if forecasts.is_lazy:
             return lazy
-        array, self.faults = computed(lazy, self.faults)
+        array, *self.faults = computed(lazy, others=self.faults)
         return array
 
     def _chunks(self) -> Iterator[Integers]:
@@ -278,11 +280,6 @@ def _joined(blocks: Sequence[Floats], which: Integers, rows: Integers, places: i
 def _tally(sums: Sums, *_awaited: object) -> Integers:
     """The next times' input waits for it, and so for all else that needs these large sums."""
     return np.asarray(sums[TALLY])
-
-
-def _between(outlines: bool, forecast: Forecast, *others: Forecast | None) -> Forecast:
-    name = "outline" if outlines else "distribution"
-    return replace(forecast, beside=[getattr(each.combined, name) if each else None for each in others])
 
 
 def _shares(step: Step, forecast: Forecast, by_scale: bool) -> Floats:

@@ -98,6 +98,10 @@ def partial_equivalents(
     return PartialEquivalents(rows[touched], sums)
 
 
+def on_core(plan: Plan, tile: Tile) -> Step:
+    return Step(plan, Extent(tile.extent.places[tile.extent.core_in_places], tile.core, tile.extent.size))
+
+
 def analyse_tile(
     plan: Plan,
     tile: Tile,
@@ -110,7 +114,7 @@ def analyse_tile(
     hybrid: Hybrid | None,
     moment: Moment,
 ) -> Issued:
-    step = Step(plan, Extent(tile.extent.places[tile.extent.core_in_places], tile.core, tile.extent.size))
+    step = on_core(plan, tile)
     stretch = plan.localisation(plan.radius(errors)).stretch
     own, rows = (network.rows_in(cores, plan.space.shape[1]) for cores in ([tile.core], near))
     points = network.points[rows]

@@ -12,12 +12,13 @@ from xmmda.exceptions import InputError
 from xmmda.files.archives import long_named
 from xmmda.files.quantities.units import parse_units, units_of
 from xmmda.grids.axes import direction, is_pressure, is_vertical
+from xmmda.grids.level_formulas import is_parametric
 
 # A scalar coordinate belongs to all of a Dataset's fields, so fields at different levels note theirs here.
 _KIND, _VALUE = "level_kind", "level_value"
 _IN_NAME = re.compile(r"\b(\d+) metre")
 # Screens, masts and the top of the sea differ from one source to the next within this many metres.
-_NEAR_SURFACE = 10.5
+NEAR_SURFACE = 10.5
 # The kinds of coordinates that have no units to tell by.
 _MAY_BE_PRESSURE = ("level", "lev", "plev")
 
@@ -47,7 +48,7 @@ class Level(NamedTuple):
         values = self.value, other.value
         if self.kind != "height":
             return bool(abs(self.value - other.value) > 1e-4 * max(map(abs, values)))
-        if max(map(abs, values)) < _NEAR_SURFACE and (observed or max(values) <= 0):
+        if max(map(abs, values)) < NEAR_SURFACE and (observed or max(values) <= 0):
             return False
         return bool(abs(self.value - other.value) > max(1, 0.05 * max(map(abs, values))))
 
@@ -60,6 +61,8 @@ def _in(units: str, coordinate: xr.DataArray, value: float) -> float | None:
 def level_at(coordinate: xr.DataArray) -> Level:
     """What a vertical coordinate says."""
     value = float(coordinate.values.item()) if coordinate.size == 1 else np.nan
+    if is_parametric(coordinate) and coordinate.size > 1:
+        return Level("lev")
     if is_pressure(coordinate) and units_of(coordinate):
         return Level("pressure", _in("Pa", coordinate, value) or value)
     way = direction(coordinate)

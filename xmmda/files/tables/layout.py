@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from xmmda import limits
 from xmmda.exceptions import InputError, XmmdaWarning
+from xmmda.files.tables.cells import TEXT, Cells, Index
 from xmmda.files.tables.headings import ROLES, position, read_headings
 from xmmda.files.tables.numbers import is_number
 from xmmda.files.tables.services import SERVICES, service_of
-
-Row = tuple[int, list[str]]  # the line's number and its cells
+from xmmda.files.tables.splitting import Row, Splitter, lines_of
 
 _SAMPLE_LINES = 600
+_SAMPLE_CELLS = 100
+_SAMPLE_CHARACTERS = 200_000
 _NUMBER_LIKE = re.compile(r"[+-]?\d([\d.,]|$)")
 # USGS gives each column's width and type where others give units.
 _FORMAT = re.compile(r"\d+[sdn]")
@@ -30,31 +34,22 @@ class Layout(NamedTuple):
     delimiter: str
     header: list[str]
     units: list[str]
-    body: list[Row]
-
-
-def _split(text: str, delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        text = text.replace("\t", " ")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    try:
-        found = [(line, cells) for line, cells in rows if any(cells)]
-    except csv.Error as error:
-        raise InputError(
-            f"cannot be split into cells ({error}); look for a quote that is not closed"
-        ) from None
-    # A mark of a comment that stands apart is no cell.
-    return [(line, cells[delimiter == " " and cells[0] == "#" and len(cells) > 1 :]) for line, cells in found]
+    body: Cells  # (row, column)
+    lines: Index
 
 
 def _width(cells: list[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+    return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
 
 
 def _agreement(rows: list[Row]) -> int:
     """How many rows have the same number of cells, and more than one."""
     return max(Counter(len(cells) for _, cells in rows if len(cells) > 1).values(), default=0)
+
+
+def _is_wordy(cells: list[str]) -> bool:
+    some = cells[:_SAMPLE_CELLS]
+    return 2 * sum(map(is_number, some)) <= len(some)
 
 
 def _find_header(rows: list[Row], chosen: Collection[str]) -> tuple[int, int]:
@@ -63,18 +58,18 @@ def _find_header(rows: list[Row], chosen: Collection[str]) -> tuple[int, int]:
     usual = Counter(plain[-200:]).most_common(1)[0][0] if plain else 1
     best = (0, False), 0
     for i, (_, cells) in enumerate(rows):
-        if _width(cells) >= usual - 1 and (2 * sum(map(is_number, cells)) <= len(cells) or i == 0):
+        if _width(cells) >= usual - 1 and (i == 0 or _is_wordy(cells)):
             known = sum(heading.name in ROLES for heading in read_headings(cells))
             known += 2 * sum(position(heading, cells) is not None for heading in chosen)
             best = max(best, ((known, _width(cells) >= usual), -i))
     return best[0][0], -best[1]
 
 
-def _delimiter(sample: str, chosen: Collection[str]) -> str:
+def _delimiter(sample: list[str], chosen: Collection[str]) -> str:
     """The one that gives headings with rows under them, or else the most rows of one length."""
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = _split(sample, delimiter)
+        rows = list(Splitter(delimiter).rows(sample))
         known, first = _find_header(rows, chosen)
         return known * (_agreement(rows[first:]) > 1 and len(rows[first][1]) > 1), _agreement(rows)
 
@@ -90,64 +85,122 @@ def _is_footer(cells: list[str], header: list[str]) -> bool:
     return is_note or cells[0].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average")
 
 
-def _rows(text: str, chosen: Collection[str]) -> tuple[str, list[Row], set[int]]:
-    """The delimiter, the rows that are not blank, and the numbers of the lines that are comments."""
-    lines = io.StringIO(text, newline=None).readlines()
-    comments = {n for n, line in enumerate(lines, 1) if re.match(r"#([\s#=*-]|$)|```", line)}
-    for n in comments:
-        # A quote in a remark must not swallow the rows under it.
-        lines[n - 1] = lines[n - 1].replace('"', "") if lines[n - 1].count('"') % 2 else lines[n - 1]
-    text = "".join(lines)
+def _sample(text: str) -> list[str]:
+    """The first lines, and fewer if they are long."""
+    sample: list[str] = []
+    size = 0
+    for line in islice(lines_of(text, set()), _SAMPLE_LINES):
+        sample.append(line)
+        if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(sample) > 20:
+            break
+    return sample
+
+
+def _splitter(
+    sample: list[str], lines: Iterator[str], chosen: Collection[str]
+) -> tuple[Splitter, Iterator[str], list[Row]]:
+    """How the lines are split, the lines with blanks for those that are no rows, and unwritten headings."""
+    text = "".join(sample)
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text, re.IGNORECASE):
         if declared[1] == '"':
             raise InputError("line 1 declares a quote as the delimiter; correct it")
-        return declared[1], _split(text, declared[1])[1:], comments
+        return Splitter(declared[1]), chain([""], islice(lines, 1, None)), []
     for pattern, headings in (service.unwritten for service in SERVICES if service.unwritten):
         if re.match(pattern, text):
-            return ",", [(0, headings.split(",")), *_split(text, ",")], comments
+            return Splitter(","), lines, [(0, headings.split(","))]
     for pattern in {service.framed for service in SERVICES if service.framed}:
-        if found := re.search(pattern, "".join(lines[:_SAMPLE_LINES]), re.MULTILINE):
+        if found := re.search(pattern, text, re.MULTILINE):
             above = text.count("\n", 0, found.start())
-            width = found[0].count(";") + 1
-            rows = _split("\n" * above + text[found.start() :].replace('"', ""), ";")
-            return ";", [(n, cells[:width]) for n, cells in rows if any(cells[:width])], comments
-    delimiter = _delimiter("".join(lines[:_SAMPLE_LINES]), chosen)
-    return delimiter, _split(text, delimiter), comments
+            lines = ("" if i < above else line.replace('"', "") for i, line in enumerate(lines))
+            return Splitter(";", found[0].count(";") + 1), lines, []
+    return Splitter(_delimiter(sample, chosen)), lines, []
+
+
+def _data_rows(
+    blocks: Iterable[tuple[int, Cells] | Row], headings: tuple[list[str], ...], comments: set[int]
+) -> Iterator[tuple[int, Cells] | Row]:
+    """Without the comments, the blank rows, and those that repeat the headings or the units."""
+    for line, cells in blocks:
+        rows: Iterable[Row]
+        if isinstance(cells, list):
+            rows = [(line, cells)]
+        else:
+            is_odd = ~(cells != "").any(axis=1)
+            for each in (each for each in headings if len(each) == cells.shape[1]):
+                is_odd[(cells[:, 0] == each[0]) & (cells[:, -1] == each[-1])] = True
+            if not is_odd.any() and (not comments or comments.isdisjoint(range(line, line + len(cells)))):
+                yield line, cells
+                continue
+            rows = enumerate(cells.tolist(), line)
+        yield from ((n, row) for n, row in rows if n not in comments and row not in headings and any(row))
+
+
+def _body(
+    blocks: Iterable[tuple[int, Cells] | Row], header: list[str], most: int, path: Path
+) -> tuple[Cells, Index]:
+    """The cells of at ``most`` so many rows, and their lines."""
+    size, least = len(header), _width(header)
+    body, lines = np.empty((most, size), TEXT), np.empty(most, np.intp)
+    misfit = None
+    end = 0
+    for line, cells in blocks:
+        if isinstance(cells, list):
+            if misfit is None and (len(cells) < least or any(cells[size:])):
+                misfit = end, len(cells)
+            body[end, : len(cells)] = cells[:size]
+            lines[end] = line
+            end += 1
+        else:
+            body[end : end + len(cells)] = cells
+            lines[end : end + len(cells)] = np.arange(line, line + len(cells))
+            end += len(cells)
+    while end and _is_footer(body[end - 1].tolist(), header):
+        end -= 1
+        warnings.warn(
+            f"{path}: line {lines[end]}, {body[end, 0]!r}, is left out as a note or a total",
+            XmmdaWarning,
+            stacklevel=5,
+        )
+    if not end:
+        raise InputError("there are headings but no rows; give at least one observation")
+    if misfit and misfit[0] < end:
+        raise InputError(
+            f"line {lines[misfit[0]]} has {misfit[1]} cells under {size} headings; complete the row, and "
+            "quote any cell that holds the delimiter"
+        )
+    return body[:end], lines[:end]
 
 
 def find_layout(text: str, path: Path, chosen: Collection[str]) -> Layout:
     """The table in a text. ``chosen`` are headings that the user says it has."""
-    delimiter, rows, comments = _rows(text, chosen)
-    known, first = _find_header(rows[:_SAMPLE_LINES], chosen)
-    if rows and service_of([heading.text for heading in read_headings(rows[0][1])]).framed:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    most = text.count("\n") + 1
+    limits.check_rows(path, most - 2)
+    sample = _sample(text)
+    limits.check_cells(path, 1, max((line.count(mark) + 1 for line in sample for mark in ",;|\t"), default=0))
+    comments: set[int] = set()
+    splitter, lines, head = _splitter(sample, lines_of(text, comments), chosen)
+    head += islice(splitter.rows(lines), len(sample))
+    known, first = _find_header(head, chosen)
+    if head and service_of([heading.text for heading in read_headings(head[0][1])]).framed:
         first = 0
     elif not known:
         raise InputError(
             "no row names the columns; start the table with headings such as 'time,lat,lon,temperature', "
             "or say which are which with columns="
         )
-    header = rows[first][1]
-    body = [(n, cells) for n, cells in rows[first + 1 :] if cells != header]
+    header = head[first][1]
+    limits.check_cells(path, most - 2, len(header))
+    head += islice(splitter.rows(lines, head[-1][0]), 10)
+    top = [row for row in head[first + 1 :] if row[1] != header]
     # Units may be commented out as the headings are, but then there is one for each.
-    while body and body[0][0] in comments and len(body[0][1]) != len(header):
-        body.pop(0)
+    top = list(dropwhile(lambda row: row[0] in comments and len(row[1]) != len(header), top))
     units: list[str] = []
-    if len(body) > 1 and (
-        all(map(_FORMAT.fullmatch, body[0][1])) or not any(map(_NUMBER_LIKE.match, body[0][1]))
+    if len(top) > 1 and (
+        all(map(_FORMAT.fullmatch, top[0][1])) or not any(map(_NUMBER_LIKE.match, top[0][1]))
     ):
-        units = body[0][1]
-    body = [(n, cells) for n, cells in body if n not in comments and cells != units]
-    while body and _is_footer(body[-1][1], header):
-        line, cells = body.pop()
-        warnings.warn(
-            f"{path}: line {line}, {cells[0]!r}, is left out as a note or a total", XmmdaWarning, stacklevel=4
-        )
-    if not body:
-        raise InputError("there are headings but no rows; give at least one observation")
-    for line, cells in body:
-        if len(cells) < _width(header) or any(cells[len(header) :]):
-            raise InputError(
-                f"line {line} has {len(cells)} cells under {len(header)} headings; complete the row, and "
-                "quote any cell that holds the delimiter"
-            )
-    return Layout(delimiter, header, [] if all(map(_FORMAT.fullmatch, units)) else units, body)
+        units = top[0][1]
+    blocks = chain(top, splitter.blocks(lines, head[-1][0], len(header)))
+    body, numbers = _body(_data_rows(blocks, (header, units), comments), header, most, path)
+    units = [] if all(map(_FORMAT.fullmatch, units)) else units
+    return Layout(splitter.delimiter, header, units, body, numbers)

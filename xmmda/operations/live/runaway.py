@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xmmda.cycling.divergence import DivergenceError
 from xmmda.exceptions import CycleError
 from xmmda.kernels.arrays import Floats, ratio
 from xmmda.kernels.members import Ensemble
 from xmmda.operations.live.checkpoint import Progress
-from xmmda.operations.live.models import DivergenceError, LiveModels
+from xmmda.operations.live.models import LiveModels
 
 
 class Runaway:
@@ -24,7 +25,7 @@ class Runaway:
     def __init__(self, models: LiveModels, times: np.ndarray) -> None:
         self._models, self._times, self._initial = models, times, models.job.forecasts.load(0)
         self._scales = [
-            ratio(1.0, Ensemble.of(np.moveaxis(each, 1, 0).reshape(each.shape[1], -1)).variance)
+            ratio(1.0, np.ma.masked_invalid(each).var(axis=(0, 2), ddof=1, dtype=float).filled(0))
             for each in self._initial
         ]
 
