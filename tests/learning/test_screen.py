@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from faults import random_fault, record
+from synthetic import smooth
 
 import xmmda
 from xmmda.models import Lorenz96, twin_experiment
@@ -170,3 +171,26 @@ def test_a_cycle_that_has_drifted_takes_its_observations(rng, sites):
         {"still": lambda state, start, end: state}, xmmda.ensembles({"still": initial}), obs
     )
     assert (run.innovations.status == "used").all()
+
+
+@pytest.mark.parametrize(("model", "value"), [("fine", 9999), ("coarse", 0)])
+def test_a_fault_is_not_smeared_by_the_maps_between_grids(rng, small_tiles, model, value):
+    coords = {"time": np.arange(6.0), "member": np.arange(5), "lat": np.arange(13.0), "lon": np.arange(13.0)}
+    truth = xr.DataArray(280 + 3 * smooth(rng, 2, 6, 1, 13, 13), dims=list(coords), name="t").squeeze(
+        "member"
+    )
+    fine, coarse = (truth + xr.DataArray(smooth(rng, 2, 6, 5, 13, 13), coords, name="t") for _ in range(2))
+    models = {"fine": fine, "coarse": coarse.thin(lat=3, lon=3)}
+    models[model][{"time": 5, "lat": 2, "lon": 2}] = value
+    obs = truth.assign_coords(fine.drop_vars("member").coords)
+
+    def backtest():
+        return xmmda.Filter(solver="local").backtest(xmmda.ensembles(models), obs).t
+
+    whole, (message,) = said(backtest)
+    assert message.startswith(f"the model {model!r}")
+    assert abs(whole.mean("member") - obs).max(skipna=False) < 3
+    small_tiles(600)
+    tiled, messages = said(backtest)
+    assert messages == [message]
+    xr.testing.assert_allclose(tiled, whole, atol=1e-5)

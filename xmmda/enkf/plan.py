@@ -97,7 +97,8 @@ class Plan:
         learns_bias = options.bias is not None and observations is not None and (cycling or not assimilating)
         times = observations.valid if observations and cycling else forecasts.valid
         calendar = None if times is None else calendar_of(times)
-        self.screen = Screen(self.setting, calendar, learns_bias=learns_bias, cycling=cycling)
+        spaces = [labels.space for labels in forecasts.model_labels]
+        self.screen = Screen(self.setting, spaces, calendar, learns_bias=learns_bias, cycling=cycling)
 
         models = combination.result_models
         starts = np.cumsum([0, *(combination.working_sizes[m] for m in models)])

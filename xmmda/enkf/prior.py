@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xmmda.enkf.faults import Fault
-from xmmda.inputs.maps import Native, StateMap
+from xmmda.inputs.maps import Native
 from xmmda.inputs.moment import Moment
 from xmmda.kernels.arrays import Floats, Integers, side_by_side
 from xmmda.kernels.members import Ensemble
@@ -108,22 +108,6 @@ def debiased(raw: Sequence[Ensemble], sizes: Sequence[int], bias: Floats) -> lis
 def _present(members: Floats) -> Integers:
     is_finite = np.isfinite(members)
     return np.full(members.shape[:-1], members.shape[-1]) if is_finite.all() else is_finite.sum(axis=-1)
-
-
-def lifted(
-    members: Sequence[Floats], maps: Sequence[StateMap | None], reference: int, *, extend: bool
-) -> tuple[list[Floats], list[Native | None]]:
-    """Each model's members (time, ...) in the reference space, and its own ensemble for the dense solver."""
-    moved = list(members)
-    natives: list[Native | None] = [None] * len(moved)
-    for m, mapping in enumerate(maps):
-        if mapping is not None:
-            times = []
-            for own, other in zip(members[m], members[reference], strict=True):
-                own, natives[m] = mapping.lift(own, other)
-                times.append(mapping.extended(own, other) if extend else own)
-            moved[m] = np.stack(times)
-    return moved, natives
 
 
 def own_bias(bias: Floats | float, shape: tuple[int, ...]) -> Floats:

@@ -13,9 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from xmmda.enkf import extremes
-from xmmda.enkf.extremes import FLAT, SETTLED, TIMES, joined, may_be_temperature, norm_of
+from xmmda.enkf.extremes import (
+    FLAT,
+    HIGHEST,
+    LOWEST,
+    MODEL_EXTREMES,
+    SETTLED,
+    TIMES,
+    joined,
+    may_be_temperature,
+    norm_of,
+)
 from xmmda.enkf.faults import Fault, report
 from xmmda.enkf.learning.network import Extent
+from xmmda.grids.space import Space
 from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector
 from xmmda.kernels import outliers
@@ -40,13 +51,25 @@ class Screened(NamedTuple):
 
 
 class Screen:
-    """A model whose bias is about to be learned may have any offset. In a cycle, some model must go on."""
+    """``spaces`` are the models' own.
 
-    def __init__(self, setting: Setting, calendar: str | None, *, learns_bias: bool, cycling: bool) -> None:
+    A model whose bias is about to be learned may have any offset. In a cycle, some model must go on.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        spaces: Sequence[Space],
+        calendar: str | None,
+        *,
+        learns_bias: bool,
+        cycling: bool,
+    ) -> None:
         self.setting = setting
         self.threshold = setting.options.gross_error
         self._layers = setting.scales.own
         self._bounds = extremes.bounds_of(setting)
+        self._layers_of = [_first_layers(space, setting.space) for space in spaces]
         self._calendar = calendar
         self._learns_bias = learns_bias
         self._cycling = cycling
@@ -102,11 +125,27 @@ class Screen:
         values, layer = observed.values[rows], observed.element[rows] % self._layers
         if observed.function is not None:
             return outliers.is_stray_fill(values, forecast, self.bounds_of(observed, rows))
-        norm = _taken(self._norm(self._records(errors)), (-1, layer))
+        norm = self._norm(self._records(errors)).at((-1, layer))
         is_marked = outliers.is_marked(values, norm._replace(record=norm.record | forecast))
         is_marked |= np.isnan(norm.width) & outliers.is_stray_fill(values, forecast, norm.bounds)
-        witness = Range(*np.full((2, len(rows)), np.nan)) if self._cycling else forecast
-        return is_marked | outliers.is_unheard_of(values, norm, witness)
+        witnesses = [] if self._cycling else [forecast]
+        return is_marked | outliers.is_unheard_of(values, norm, *witnesses)
+
+    def on_own_layers(self, errors: Errors, gain: Floats | float) -> tuple[Norm | None, ...]:
+        """For each model, the norm of its layers before they are mapped: that of their whole variable."""
+        if self.threshold is None or errors[MODEL_EXTREMES] is None:
+            return (None,) * len(self._layers_of)
+        records = self._records(errors)
+        for field in self.setting.space.fields:
+            own = records[field.layers]
+            own[..., LOWEST] = np.fmin.reduce(own[..., LOWEST])
+            own[..., HIGHEST] = np.fmax.reduce(own[..., HIGHEST])
+        norm, gains = self._norm(records), np.broadcast_to(gain, (self._layers, len(self._layers_of)))
+        norms = []
+        for m, layer in enumerate(self._layers_of):
+            found, is_known = norm.at((m, layer)), (layer >= 0) & (gains[layer, m] == 1)
+            norms.append(found._replace(width=np.where(is_known, found.width, np.nan)))
+        return tuple(norms)
 
     def bounds_of(self, observed: ObservationVector, rows: Integers) -> Range:
         """What a user's H gives has none."""
@@ -190,8 +229,8 @@ class Screen:
         self, rows: list[Floats], layer: Integers, bias: Floats, is_flat: Booleans, records: Floats
     ) -> list[Floats]:
         """The same without what is marked as a fault, and then without what the rest do not bear out."""
-        norm = _taken(self._norm(records), (slice(None), layer, None))
-        own = [_taken(norm, m) for m in range(len(rows))]
+        norm = self._norm(records).at((slice(None), layer, None))
+        own = [norm.at(m) for m in range(len(rows))]
         kept = [np.where(outliers.is_marked(*pair), np.nan, pair[0]) for pair in zip(rows, own, strict=True)]
         if np.isnan(norm.width).any():
             kept = self._without_record(kept, norm, bias[..., None])
@@ -214,10 +253,10 @@ class Screen:
     def _with_own_units(
         self, rows: list[Floats], kept: list[Floats], layer: Integers, gain: Floats | float, records: Floats
     ) -> list[Floats]:
-        """A rescaled model that is back in the observations' units must be heard, or it would stay rescaled."""
+        """A rescaled model that is back in the observations' units must be heard, to lose its factor."""
         if not isinstance(gain, np.ndarray):
             return kept
-        observed = _taken(self._norm(records), (-1, layer, None)).usual
+        observed = self._norm(records).at((-1, layer, None)).usual
         return [
             np.where((own != 1) & (before != 0) & (excess(before / own, observed) <= 0), before, after)
             for before, after, own in zip(rows, kept, gain[layer].T[..., None], strict=True)
@@ -225,7 +264,7 @@ class Screen:
 
     def _without_record(self, rows: list[Floats], norm: Norm, bias: Floats) -> list[Floats]:
         """For a model that has none, today's other values stand in. They can show only a mark."""
-        is_new, bounds = np.isnan(norm.width), _taken(norm, 0).bounds
+        is_new, bounds = np.isnan(norm.width), norm.at(0).bounds
         low, high = _ranges([np.where(outliers.is_fill(part, bounds), np.nan, part) for part in rows])
         usual = Range(np.fmin.reduce(low), np.fmax.reduce(high))
         others = among_others(Range(low, high), bias)
@@ -236,7 +275,7 @@ class Screen:
         for m, part in enumerate(rows):
             is_bad = outliers.is_stray_fill(part, usual, bounds)
             if self._has_majority:
-                is_bad |= outliers.is_in_other_degrees(part, _taken(norm, m))
+                is_bad |= outliers.is_in_other_degrees(part, norm.at(m))
             kept.append(np.where(is_bad & is_new[m], np.nan, part))
         return kept
 
@@ -246,14 +285,17 @@ class Screen:
         return len(self.setting.names) > 2 and not self._learns_bias
 
 
+def _first_layers(own: Space, reference: Space) -> Integers:
+    """For each of a model's layers, the first of the same variable in the reference space, or -1."""
+    firsts = {field.name: field.layers.start for field in reference.fields}
+    return np.repeat(
+        [firsts.get(field.name, -1) for field in own.fields], [field.shape[1] for field in own.fields]
+    )
+
+
 def _ranges(rows: Sequence[Floats]) -> Range:
     """Of each model's members: (model, value, 1)."""
     return Range(*np.swapaxes([Range.of(part) for part in rows], 0, 1)[..., None])
-
-
-def _taken(norm: Norm, index: int | tuple[int | slice | Integers | None, ...]) -> Norm:
-    record, bounds = (Range(low[index], high[index]) for low, high in (norm.record, norm.bounds))
-    return Norm(record, norm.width[index], norm.margin[index], bounds, norm.may_be_temperature[index])
 
 
 def _faults(

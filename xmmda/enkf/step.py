@@ -20,9 +20,10 @@ from xmmda.enkf.learning.network import Extent, Network
 from xmmda.enkf.learning.record import credible
 from xmmda.enkf.learning.samples import Innovations, Samples
 from xmmda.enkf.learning.training import FAULTS, MISSES, TALLY, tally, total
+from xmmda.enkf.lifting import Norms, lifted
 from xmmda.enkf.local import LocalSolver
 from xmmda.enkf.plan import Plan
-from xmmda.enkf.prior import Prior, debiased, lifted, own_bias
+from xmmda.enkf.prior import Prior, debiased, own_bias
 from xmmda.enkf.quality import checked
 from xmmda.enkf.solver import Absorbed, Analyser
 from xmmda.enkf.update import assimilated
@@ -125,7 +126,8 @@ class Step:
         plan, combination = self.plan, self.plan.combination
         members = [part.reshape(len(moments), -1, *part.shape[-2:]) for part in members]
         maps = plan.maps if self.extent.is_whole else ()
-        members, natives = lifted(members, maps, plan.order[0], extend=combination.extends_regions)
+        norms = self.native_norms(errors) if any(maps) else ()
+        members, natives = lifted(members, maps, plan.order[0], norms, extend=combination.extends_regions)
         members = [part.reshape(-1, *part.shape[2:]) for part in members]
         gain, bias = plan.training.gain(errors), plan.training.bias(errors, moments)
         if isinstance(gain, np.ndarray):
@@ -139,6 +141,10 @@ class Step:
             moments, errors, scales, members, raw, ensembles, natives, bias, extremes, faults, extra
         )
         return combination.with_model_error(prior, self.geometry)
+
+    def native_norms(self, errors: Errors) -> Norms:
+        """What the models are judged by before they are mapped."""
+        return self.plan.screen.on_own_layers(errors, self.plan.training.gain(errors))
 
     def absorb(self, prior: Prior, starts: Sequence[int]) -> list[Absorbed]:
         """Assimilate the other models' forecasts into the ensemble of each of ``starts``."""

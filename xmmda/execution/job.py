@@ -15,8 +15,8 @@ from xmmda.calibration.combination import Calibrated
 from xmmda.calibration.dependence import in_sequence
 from xmmda.enkf.learning.inflation import INFLATION
 from xmmda.enkf.learning.radius import RADIUS
+from xmmda.enkf.lifting import lifted
 from xmmda.enkf.plan import Plan
-from xmmda.enkf.prior import lifted
 from xmmda.enkf.step import Step
 from xmmda.exceptions import InputError, OptionError, XmmdaWarning, listed
 from xmmda.files import Ensembles, as_seconds

@@ -16,6 +16,7 @@ from xmmda.enkf import quality
 from xmmda.enkf.faults import Fault
 from xmmda.enkf.hybrid import Hybrid
 from xmmda.enkf.learning.network import Extent
+from xmmda.enkf.lifting import Norms, lift, without_faults
 from xmmda.enkf.plan import Plan
 from xmmda.enkf.quality import Comparison
 from xmmda.enkf.step import Forecast, Step
@@ -55,9 +56,15 @@ def lift_band(
     own_rows: Rows,
     reference: Sequence[Floats],
     reference_rows: Rows,
+    norms: Norms,
+    models: tuple[int, int],
 ) -> Floats:
-    times = zip(joined(own, own_rows, 1), joined(reference, reference_rows, 1), strict=True)
-    return np.stack([window.lifted(*each) for each in times])
+    """``models`` number the one that is lifted, and the reference."""
+    sound = without_faults(joined(reference, reference_rows, 1), norms[models[1]])
+    times = zip(joined(own, own_rows, 1), sound, strict=True)
+    return np.stack(
+        [lift(window.mapping, *each, norms[models[0]], extend=True)[0][window.wanted] for each in times]
+    )
 
 
 def with_fields(errors: Errors, quantities: Sequence[Quantity], *fields: Floats) -> Errors:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -130,7 +131,7 @@ class TiledExecutor(Executor):
     def forecast(
         self, cases: Integers, errors: Any, moments: Sequence[Moment] = (), *, quiet: bool = True
     ) -> list[Any]:
-        bands = self._reference_bands(cases)
+        bands = self._reference_bands(cases, errors)
         moments = moments or self.moments_of(cases)
         extra = [self._extra(cases, j) for j in range(len(bands))]
         return [
@@ -206,17 +207,20 @@ class TiledExecutor(Executor):
         held = self.graph.placed(errors | dict.fromkeys(lazy))
         return self.call(tile_tasks.with_fields, held, tuple(lazy), *blocks) if lazy else held
 
-    def _reference_bands(self, cases: Integers) -> list[list[Any]]:
+    def _reference_bands(self, cases: Integers, errors: Any) -> list[list[Any]]:
         """For each tile, each model's members on its core."""
         models = [
             [self._band(cases, m, j) for j in range(len(edges) - 1)] for m, edges in enumerate(self._edges)
         ]
         reference = models[self._plan.order[0]]
+        call: Callable[..., Any] = operator.call if isinstance(errors, Errors) else self.call
+        norms = call(Step.native_norms, self.job.step, errors) if self._windows else ()
         for m, windows in self._windows.items():
             models[m] = [
                 self.call(
                     tile_tasks.lift_band,
                     *(window, [models[m][j] for j in own], own, [reference[j] for j in other], other),
+                    *(norms, (m, self._plan.order[0])),
                 )
                 if own
                 else self.call(np.full, (len(cases), *window.shape, self._plan.sizes[m]), np.nan)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmmda.kernels.arrays import Booleans, Floats, zeroed
+from xmmda.kernels.arrays import Booleans, Floats, Integers, zeroed
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.ranges import Range
 
@@ -27,6 +27,10 @@ _FEWEST, _FEW, _SET = 7, 11, 4
 # How many times the other members' range a value must lie beyond them; further if they can bunch by chance.
 _FAR, _FAR_OF_FEW = 30, 1000
 
+_NOBODY = Range(np.array(np.nan), np.array(np.nan))
+
+Index = int | Integers | tuple[int | slice | Integers | None, ...]
+
 
 class Norm(NamedTuple):
     """What the values of some sources are judged by. All is NaN or false for a source with no record.
@@ -39,6 +43,10 @@ class Norm(NamedTuple):
     margin: Floats
     bounds: Range
     may_be_temperature: Booleans
+
+    def at(self, index: Index) -> Norm:
+        record, bounds = (Range(low[index], high[index]) for low, high in (self.record, self.bounds))
+        return Norm(record, self.width[index], self.margin[index], bounds, self.may_be_temperature[index])
 
     @property
     def usual(self) -> Range:
@@ -74,11 +82,9 @@ def rooted(values: Floats, bounds: Range) -> Floats:
 
     That makes a gamma variable nearly normal (Wilson and Hilferty, 1931).
     """
-    return (
-        np.where(bounds.is_finite, np.cbrt(values - _origin(bounds)), values)
-        if bounds.is_finite.any()
-        else values
-    )
+    if not bounds.is_finite.any():
+        return values
+    return np.where(bounds.is_finite, np.cbrt(values - _origin(bounds)), values)
 
 
 def tolerance(
@@ -116,13 +122,12 @@ def is_in_other_degrees(values: Floats, norm: Norm) -> Booleans:
 
 def is_marked(values: Floats, norm: Norm) -> Booleans:
     """Whether each is beyond the record, and is what a usual fault would give. No witness can save it."""
-    is_impossible = (excess(values, norm.record | norm.bounds) > norm.margin / 8 * norm.width) & (
-        norm.width > 0
-    )
+    outside = excess(values, norm.record | norm.bounds)
+    is_impossible = (outside > norm.margin / 8 * norm.width) & (norm.width > 0)
     return is_impossible | is_stray_fill(values, norm.usual, norm.bounds) | is_in_other_degrees(values, norm)
 
 
-def is_unheard_of(values: Floats, norm: Norm, witnesses: Range) -> Booleans:
+def is_unheard_of(values: Floats, norm: Norm, witnesses: Range = _NOBODY) -> Booleans:
     """Whether each is far beyond both the record and the ``witnesses``, which are NaN if there are none."""
     known = norm.record | witnesses
     # What is piled up at zero has no tail below it.
@@ -133,14 +138,12 @@ def is_unheard_of(values: Floats, norm: Norm, witnesses: Range) -> Booleans:
     size, is_large = np.abs(values), np.abs(values) >= FILL_SIZE
     is_far = (beyond > np.maximum(allowed, _edge(values, known) / 4)) & (is_large | ~is_skewed)
     # A source that is alone may be the first to see a change, so only its order of magnitude can condemn it.
-    has_grown = is_large & (
-        size > np.where(is_skewed, _FAR_OF_FEW, _FAR) * np.maximum(-known.low, known.high)
-    )
+    growth = np.where(is_skewed, _FAR**2, _FAR)
+    has_grown = is_large & (size > growth * np.maximum(-known.low, known.high))
     has_shrunk = ~is_skewed & (_FAR * size < np.maximum(known.low, -known.high))
     is_blank = (values == 0) & ~is_skewed & (beyond > norm.margin / 2 * width)
-    return np.asarray(
-        (width > 0) & (is_blank | (is_far & (np.isfinite(witnesses.low) | has_grown | has_shrunk)))
-    )
+    is_far &= np.isfinite(witnesses.low) | has_grown | has_shrunk
+    return np.asarray((width > 0) & (is_blank | is_far))
 
 
 def among_others(ranges: Range, centres: Floats) -> Range:
