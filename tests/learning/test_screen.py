@@ -194,3 +194,20 @@ def test_a_fault_is_not_smeared_by_the_maps_between_grids(rng, small_tiles, mode
     tiled, messages = said(backtest)
     assert messages == [message]
     xr.testing.assert_allclose(tiled, whole, atol=1e-5)
+
+
+def test_a_model_on_another_grid_does_not_go_on_from_its_fault(rng):
+    coords = {"member": np.arange(8), "lat": np.arange(9.0), "lon": np.arange(9.0)}
+    fine = xr.DataArray(280 + smooth(rng, 2, 8, 9, 9), coords, name="t")
+    obs = fine.mean("member").expand_dims(time=np.arange(8.0))
+    highest = []
+
+    def failing(state, start, end):
+        highest.append(float(state.to_dataarray().max() if isinstance(state, xr.Dataset) else state.max()))
+        return state.where((end != 5) | (state.lat != 4), 9999)
+
+    models = {"fine": lambda state, start, end: state, "coarse": failing}
+    initial = xmmda.ensembles({"fine": fine, "coarse": fine.thin(lat=2, lon=2)})
+    _, (message,) = said(lambda: xmmda.Filter(obs_error=1.0).cycle(models, initial, obs))
+    assert message.startswith("the model 'coarse'")
+    assert max(highest) < 290

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xmmda.enkf.lifting import mended
 from xmmda.enkf.plan import Plan
 from xmmda.enkf.prior import Prior
 from xmmda.grids.space import Space
@@ -36,12 +37,14 @@ class Restarting:
     def __call__(self, members: Floats, prior: Prior, own: Sequence[Floats]) -> list[Floats]:
         """From the ``members`` of a whole combination or analysis, and each model's ``own`` forecast."""
         gain = self.plan.training.gain(prior.errors)
+        norms = self.plan.screen.on_own_layers(prior.errors, gain) if any(self.plan.maps) else ()
         states = []
         for m, (share, mapping) in enumerate(
             zip(self.shares(members, prior.ensembles), self.plan.maps, strict=True)
         ):
             lifted = prior.members[m] / gain[:, m, None] if isinstance(gain, np.ndarray) else prior.members[m]
-            states.append(self.state(m, share, lifted, own[m], mapping, bool(np.isnan(own[m]).all())))
+            sound = own[m] if mapping is None else mended(own[m], share, mapping, norms[m])
+            states.append(self.state(m, share, lifted, sound, mapping, bool(np.isnan(sound).all())))
         return states
 
     def shares(self, members: Floats, before: Sequence[Ensemble] = ()) -> list[Floats]:

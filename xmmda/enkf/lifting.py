@@ -57,6 +57,14 @@ def lift(
     return np.where(np.isnan(reached), moved, reached), native
 
 
+def mended(own: Floats, analysis: Floats, mapping: StateMap, norm: Norm | None) -> Floats:
+    """A model's forecast on its own grid, with the ``analysis`` in place of faults, which must not go on."""
+    sound = without_faults(own, norm) if isinstance(mapping, GridMap) else own
+    if sound is own:
+        return own
+    return np.where(np.isnan(sound) & ~np.isnan(own), mapping.lower(analysis, sound), own).astype(own.dtype)
+
+
 def without_faults(members: Floats, norm: Norm | None) -> Floats:
     """The very same ``members`` (..., layer, member) if they have none."""
     if norm is None:
