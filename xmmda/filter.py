@@ -115,7 +115,7 @@ class Filter(Options):
         Average each set's reports in boxes of this size, in the units of ``radius``, level by level.
     gross_error
         The standard deviations beyond which an observation is suspect. None turns this check off, and
-        the one for absurd members.
+        the one for absurd values in the models.
     seed
         The same seed gives the same numbers, whatever the chunks and the scheduler.
     """
