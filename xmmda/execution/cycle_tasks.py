@@ -13,6 +13,7 @@ from xmmda.cycling.supermodel import Supermodel
 from xmmda.cycling.useful import Spreads
 from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.network import Network
+from xmmda.enkf.lifting import mended
 from xmmda.enkf.plan import Plan
 from xmmda.enkf.step import Forecast, Step
 from xmmda.enkf.update import assimilated
@@ -23,6 +24,7 @@ from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector, PartialEquivalents
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
+from xmmda.kernels.outliers import Norm
 from xmmda.state.errors import Errors
 
 # Work that goes place by place is several times as fast on so few values, which stay in the cache.
@@ -141,9 +143,9 @@ def lower(
     shares: Sequence[Floats],
     lifted: Sequence[Floats],
     own: Sequence[Floats],
+    norm: Norm | None,
 ) -> Floats:
     """A band (member, layer, place) of a model on another grid."""
     share, before = (joined(bands, reference_rows) for bands in (shares, lifted))
-    return restarting.state(m, share, before, joined(own, own_rows, 1)[0], window.mapping, False)[
-        window.wanted
-    ].T
+    sound = mended(joined(own, own_rows, 1)[0], share, window.mapping, norm)
+    return restarting.state(m, share, before, sound, window.mapping, False)[window.wanted].T

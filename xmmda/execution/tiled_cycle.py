@@ -201,12 +201,13 @@ class TiledCycle(TiledExecutor):
         """A model's bands, from the reference's bands that each reads."""
         lifted, edges, blocks = self._graph.blocks_of(self._lifted[m]), self._edges[m], []
         own = [self._band(self._case, m, j) for j in range(len(edges) - 1)]
+        norm = self.job.step.native_norms(self._assumed)[m]
         for band in pairwise(edges.tolist()):
             window = mapping.lowering(np.arange(*band))
             ours, theirs = rows_in_bands(window.own, edges), rows_in_bands(window.reference, self.edges)
             self.share(window, ours, theirs)
             bands = [shares[j] for j in theirs], [lifted[j] for j in theirs], [own[j] for j in ours]
-            blocks.append(self.call(cycle_tasks.lower, restarting, m, window, theirs, ours, *bands))
+            blocks.append(self.call(cycle_tasks.lower, restarting, m, window, theirs, ours, *bands, norm))
         return blocks
 
     @property
