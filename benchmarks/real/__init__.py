@@ -1,7 +1,9 @@
 """Real forecasts: the default filter against the alternatives, on the same cases and information."""
 
 import logging
+import re
 from functools import partial
+from unittest import TestCase
 
 import dask
 import numpy as np
@@ -43,6 +45,16 @@ def _spread_over_error(members, truth):
     return np.sqrt(members.var(axis=-1, ddof=1)[np.isfinite(squares)].mean() / np.nanmean(squares))
 
 
+def _set_aside(chosen):
+    """How many of the members' values a fit sets aside, and how many reports."""
+    forecast, obs = labelled(chosen)
+    logging.disable(logging.NOTSET)
+    with TestCase().assertLogs("xmmda") as log:
+        errors = forecast.mmda.fit(obs, bounds=chosen.bounds)
+    reports = sum(map(int, re.findall(r"(\d+) gross error", " ".join(log.output))))
+    return {"values set aside": errors.set_aside.sum().item(), "gross errors": reports}
+
+
 def _ours(name):
     members, truth = backtest(SETS[name])
     scores = crps(members, truth)
@@ -58,7 +70,7 @@ def _ours(name):
             "Brier": np.mean((chance - wet) ** 2),
             "wet with no wet member": (wet & (chance == 0)).sum(),
         }
-    return scores, checks
+    return scores, checks | _set_aside(SETS[name])
 
 
 def _peers(name, record):
