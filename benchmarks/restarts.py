@@ -117,6 +117,10 @@ def restarts(folder, name="next"):
     )
 
 
+def _rmse(members):
+    return np.sqrt((members.mean(0) ** 2).mean())
+
+
 def with_full_state(folder):
     """As after 30 steps, when it holds the most: the second step's tendency stands for all of them."""
     state = xr.load_dataset(folder / "state.nc")
@@ -136,7 +140,7 @@ def main():
             ours, memory = in_process(timed_run, "step", large, small, radius, workers=2)
             analysis = restarts(large)
             print(
-                f"radius {radius}: {ours:.3g} s, {memory:.2f} GiB, RMSE {np.sqrt((analysis.mean(0) ** 2).mean()):.3f}; "
+                f"radius {radius}: {ours:.3g} s, {memory:.2f} GiB, RMSE {_rmse(analysis):.3f}; "
                 f"{theirs / ours:.2f} times as fast as 0.2's assimilate ({theirs:.3g} s, {held:.2f} GiB)"
             )
             state.unlink()
@@ -154,9 +158,8 @@ def main():
             if hour == 12:
                 with_full_state(large)
             seconds, memory = in_process(timed_run, "step", large, small, RADII[0], workers=2)
-            print(
-                f"{name}: {seconds:.3g} s, {memory:.2f} GiB; the state has {state.stat().st_size / 2**30:.2f} GiB"
-            )
+            size = state.stat().st_size / 2**30
+            print(f"{name}: {seconds:.3g} s, {memory:.2f} GiB; the state has {size:.2f} GiB")
 
 
 if __name__ == "__main__":

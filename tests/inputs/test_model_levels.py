@@ -133,7 +133,7 @@ def test_a_model_on_pressure_levels_meets_one_on_hybrid_levels():
 
 @pytest.fixture
 def wrf():
-    """An isothermal atmosphere at 250 K over a slope, on a grid turned by 30 degrees, in a wind of (10, 5)."""
+    """Air at 250 K over a slope, on a grid turned by 30 degrees, in a wind of (10, 5)."""
     turn = np.radians(30)
 
     def places(y, x, suffix=""):
@@ -156,7 +156,9 @@ def wrf():
     )
     pressure, column = 1e5 * np.exp(-middle / 7300), 0 * middle.isel(west_east=0, south_north=0)
     fields = {
-        "T": (250 * (1e5 / pressure) ** (2 / 7) - 300).assign_attrs(description="perturbation potential temperature theta-t0", units="K"),
+        "T": (250 * (1e5 / pressure) ** (2 / 7) - 300).assign_attrs(
+            description="perturbation potential temperature theta-t0", units="K"
+        ),
         "U": (column + 0 * y * xu + 10 * np.cos(turn) + 5 * np.sin(turn)).assign_attrs(units="m s-1"),
         "V": (column + 0 * yv * x - 10 * np.sin(turn) + 5 * np.cos(turn)).assign_attrs(units="m s-1"),
         "P": 0.1 * pressure, "PB": 0.9 * pressure, "PH": 0.981 * z, "PHB": 8.829 * z,

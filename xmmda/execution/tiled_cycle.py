@@ -15,10 +15,10 @@ import dask
 import dask.array as da
 import numpy as np
 
+from xmmda.cycling.divergence import filtering
 from xmmda.cycling.one_cycle import as_learned, sums_of_analysis
 from xmmda.cycling.restarting import Restarting
 from xmmda.cycling.useful import USEFUL, Spreads
-from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.network import Network
 from xmmda.enkf.learning.radius import RADIUS
 from xmmda.enkf.learning.training import FAULTS, MISSES, total
@@ -33,6 +33,7 @@ from xmmda.inputs.moment import Moment
 from xmmda.inputs.observation_vector import ObservationVector, Status, equivalents_in
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
+from xmmda.kernels.memory import trim
 from xmmda.state.errors import Errors
 
 # A smaller forecast is taken whole, as ``cycle`` takes it.
@@ -47,7 +48,7 @@ def needs_tiles(job: Job) -> bool:
 
 
 class TiledCycle(TiledExecutor):
-    """Of the last of the job's forecasts. Call ``analyse`` first."""
+    """Of the job's last forecast. ``forecast_members`` comes before ``analyse``, and the rest after."""
 
     def __init__(self, job: Job, errors: Errors, moment: Moment) -> None:
         members = sum(job.plan.combination.working_sizes)
@@ -56,20 +57,38 @@ class TiledCycle(TiledExecutor):
         self._renew()
         self._moment = moment
         self._case = np.array([len(job.forecasts) - 1])
-        self._assumed = errors | {USEFUL: self._useful(errors)}
+        self._norms = job.step.native_norms(errors)
+        self.errors = [errors | {USEFUL: self._useful(errors)}]
 
     def analyse(
         self, stated: ObservationVector, beside: Sequence[Any]
-    ) -> tuple[Integers, tuple[Ensemble, Ensemble], Sums]:
-        """Each observation's status, H before and after, and the sums to learn from.
+    ) -> tuple[Integers, tuple[Ensemble, Ensemble], Errors]:
+        """Each observation's status, H before and after, and the new errors. The old ones are let go.
 
         What lies ``beside`` the forecast is None, another's number, or members (place, layer, member).
         """
-        plan, errors, call = self._plan, self._assumed, self.call
+        plan, (errors,) = self._plan, self.errors
         observed = as_learned(stated, errors, plan)
+        seen, sums, moments, partials = self._assimilate(observed, errors, beside)
+        self._renew()
+        self.errors = []
+        plan.screen.report(sums[FAULTS])
+
+        rows, status, before = cycle_tasks.joined_seen(seen)
+        after = equivalents_in(partials, rows)
+        used = np.concatenate([each.rows[each.status == Status.used] for each in seen])
+        misses = np.concatenate(sums[MISSES])[np.argsort(used)]
+        moments = [np.concatenate(each) for each in zip(*moments, strict=True)]
+        sums |= sums_of_analysis(plan, errors, moments, observed, status, (before, after), misses)
+        with filtering():
+            return status, (before, after), plan.training.learn(errors, sums, [self._moment])
+
+    def _assimilate(self, observed: ObservationVector, errors: Errors, beside: Sequence[Any]) -> list[Any]:
+        """It holds the members, and gives the small results of ``compare`` and ``analyse``."""
+        plan, call = self._plan, self.call
         network = Network([observed], plan.space.shape[1])
         self.share(network, observed)
-        tiles = zip(self._steps, self._cut(errors), self._in_window(beside), strict=True)
+        tiles = zip(self._steps, self._cut(errors), self._in_window(errors, beside), strict=True)
         compared = [call(cycle_tasks.compare, *tile, network) for tile in tiles]
         pieces, seen, sums, lifted = ([call(getitem, each, k) for each in compared] for k in range(4))
 
@@ -77,46 +96,26 @@ class TiledCycle(TiledExecutor):
         reach = localisation.reach + self._footprint
         nearby = self._within(reach + self._footprint, localisation.stretch)
         settings = observed, reach, Errors({RADIUS: errors[RADIUS]}), self._held_dtype
-        analysed = [
-            call(
-                cycle_tasks.analyse,
-                plan,
-                tile,
-                piece,
-                [seen[j] for j in near],
-                self._cores(touching),
-                *settings,
-            )
-            for tile, piece, near, touching in zip(self._tiles, pieces, nearby, self._touching, strict=True)
-        ]
+        analysed = []
+        for tile, piece, near, touching in zip(self._tiles, pieces, nearby, self._touching, strict=True):
+            around = [seen[j] for j in near], self._cores(touching)
+            analysed.append(call(cycle_tasks.analyse, plan, tile, piece, *around, *settings))
         members, moments, partials = ([call(getitem, each, k) for each in analysed] for k in range(3))
+
         held = [self._array(members, plan.working_members, self._held_dtype)]
         for m in self._windows:
-            held.append(
-                self._array([call(getitem, each, m) for each in lifted], plan.sizes[m], np.dtype(float))
-            )
-        summary = self._graph.delayed([seen, call(total, sums), moments, partials])
+            blocks = [call(getitem, each, m) for each in lifted]
+            held.append(self._array(blocks, plan.sizes[m], np.dtype(float)))
+        small = self._graph.delayed([seen, call(total, sums), moments, partials])
         # Optimised apart, the two kinds of result would each have their own copy of the tasks.
-        summary, self.held, *others = dask.persist(summary, *held, optimize_graph=False)
+        small, self.held, *others = dask.persist(small, *held, optimize_graph=False)
         self._lifted = dict(zip(self._windows, others, strict=True))
-        seen, totals, moments, partials = summary.compute()
-        self._renew()
-        plan.screen.report(totals[FAULTS])
-
-        rows, status, before = cycle_tasks.joined_seen(seen)
-        after = equivalents_in(partials, rows)
-        misses = np.zeros(len(rows))
-        misses[np.concatenate([own[used == Status.used] for own, used, _ in seen])] = np.concatenate(
-            totals[MISSES]
-        )
-        whole = [np.concatenate(each) for each in zip(*moments, strict=True)]
-        used = misses[status == Status.used]
-        totals |= sums_of_analysis(plan, errors, whole, observed, status, (before, after), used)
-        return status, (before, after), totals
+        return list(small.compute())
 
     def restarts(self, inflation: Floats | float) -> list[Floats]:
         """Each model's members. They lie one after the other in memory, as they are to be written."""
         plan, call, graph = self._plan, self.call, self._graph
+        trim(plan.space.size)
         restarting = Restarting.of(plan, self.job.forecasts)
         self.share(restarting)
         handed = []
@@ -134,7 +133,7 @@ class TiledCycle(TiledExecutor):
         return [each.T for each in computed(*arrays)]
 
     def forecast_members(self) -> da.Array:
-        forecasts = self.forecast(self._case, self._assumed, (self._moment,))
+        forecasts = self.forecast(self._case, self.errors[0], (self._moment,))
         return self._array(
             self._on_tiles(cycle_tasks.combined, forecasts), len(self._plan.sources), self._plan.dtype
         )
@@ -176,9 +175,9 @@ class TiledCycle(TiledExecutor):
             self._plan.sizes, errors
         )
 
-    def _in_window(self, beside: Sequence[Any]) -> list[Any]:
+    def _in_window(self, errors: Errors, beside: Sequence[Any]) -> list[Any]:
         def forecast(case: Integers) -> list[Any]:
-            return self.forecast(case, self._assumed, (self._moment,))
+            return self.forecast(case, errors, (self._moment,))
 
         sides = [
             forecast(np.array([each]))
@@ -202,7 +201,7 @@ class TiledCycle(TiledExecutor):
         """A model's bands, from the reference's bands that each reads."""
         lifted, edges, blocks = self._graph.blocks_of(self._lifted[m]), self._edges[m], []
         own = [self._band(self._case, m, j) for j in range(len(edges) - 1)]
-        norm = self.job.step.native_norms(self._assumed)[m]
+        norm = self._norms[m]
         for band in pairwise(edges.tolist()):
             window = mapping.lowering(np.arange(*band))
             ours, theirs = rows_in_bands(window.own, edges), rows_in_bands(window.reference, self.edges)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any, TypeGuard
@@ -202,7 +203,7 @@ def _one_lead(errors: Errors, schema: Schema) -> dict[Hashable, xr.Variable]:
 
 
 def _encoding(quantity: Quantity, values: Any, setting: Setting) -> dict[str, Any]:
-    if min(setting.space.size, np.size(values)) <= _UNPACKED_VALUES:
+    if min(setting.space.size, math.prod(np.shape(values))) <= _UNPACKED_VALUES:
         return {}
     is_narrow = values.dtype == np.float32 or fits_single_precision(values)
     # Normal equations repeat themselves, which only a longer search finds.

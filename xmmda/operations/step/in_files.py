@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xmmda import files
-from xmmda.disk.atomic import remove_leftovers
+from xmmda.disk.atomic import remove_leftovers, require_writable
 from xmmda.disk.journal import finish, replaced_together
 from xmmda.disk.writers import sole_writer
 from xmmda.exceptions import FileError, InputError, XmmdaWarning
@@ -132,10 +132,9 @@ class StepInFiles:
             raise FileError(
                 "two of the state, the innovations and the restarts are one file; name each its own"
             )
-        for path in (*own, *targets.values()):
-            folder = next(each for each in path.resolve().parents if each.exists())
-            if not folder.is_dir() or not os.access(folder, os.W_OK):
-                raise FileError(f"{path}: cannot be written in {folder}; check the path and its permissions")
+        for path in {path.parent: path for path in (*targets.values(), *own)}.values():
+            # Folders that are not there yet are made last.
+            require_writable(next(each for each in (path, *path.absolute().parents) if each.parent.exists()))
         return targets
 
     def _name_crashed(self, models: Mapping[str, Members]) -> None:

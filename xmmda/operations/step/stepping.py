@@ -156,7 +156,9 @@ class Stepping:
         forecast = tiles.forecast_members() if with_forecast else None
         status, equivalents, errors = tiles.analyse(stated, self._beside())
         restarts = tiles.restarts(plan.combination.restart_inflation(errors, moment))
-        return Outcome(status, equivalents, errors, restarts, lambda: forecast, tiles.analysis_members, tiles.mixed)
+        return Outcome(
+            status, equivalents, errors, restarts, lambda: forecast, tiles.analysis_members, tiles.mixed
+        )
 
     def _has_reports_between(self) -> bool:
         """Whether any lies off this time, and nearer than the last step. The next may then have such too."""
