@@ -5,8 +5,6 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage, stats
 
-import xmmda
-
 FIRST_DAY = pd.Timestamp("2020-01-01")
 
 
@@ -103,8 +101,3 @@ def _ridge(columns, target):
     transposed = design.swapaxes(1, 2)
     slopes = np.linalg.solve(transposed @ design + 0.1 * np.eye(len(columns)), transposed @ target[..., None])
     return (design @ slopes)[..., 0]
-
-
-def crps(result, obs, first):
-    """From the start with the index ``first``."""
-    return float(xmmda.verify(result.isel(init=slice(first, None)), obs).crps.mean())

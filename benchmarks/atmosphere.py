@@ -8,7 +8,7 @@ import xarray as xr
 
 import xmmda
 from benchmarks.globe import smoothing
-from benchmarks.released import against_release, measured
+from benchmarks.processes import measured, report
 
 VARIABLES, MODELS, MEMBERS, OBSERVATIONS = ("t", "u", "v", "q"), "ab", 20, 200_000
 LEVELS = np.array([1000, 925, 850, 775, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50.0])
@@ -60,7 +60,8 @@ def _rmse(folder):
 def main():
     with tempfile.TemporaryDirectory() as scratch:
         large, small = write_case(Path(scratch, "large")), write_case(Path(scratch, "small"), 19)
-        against_release("assimilate", timed_job, large, small, after=lambda: f"RMSE {_rmse(large):.5f}")
+        report("assimilate", timed_job, large, small)
+        print(f"RMSE {_rmse(large):.5f}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import xmmda
-from benchmarks.released import in_process, measured
+from benchmarks.processes import in_process, measured
 
 MODELS, MEMBERS, OBS_ERROR = "abcd", 20, 1.0
 

@@ -14,10 +14,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import xmmda
-from benchmarks.archives import batch_emos, crps, globe, network
+from benchmarks.archives import batch_emos, globe, network
 from benchmarks.measuring import timed
+from benchmarks.processes import environment, in_process, measured
 from benchmarks.real.sets import DATA
-from benchmarks.released import ROOT, environment, in_process, measured, release
 
 CASES = {"229 stations, 730 starts, 4 leads": (network, 730, 4), "the globe, 200 starts": (globe, 200, 1)}
 
@@ -71,18 +71,6 @@ def scaling():
     )
 
 
-def scored(title):
-    archive, starts, leads = CASES[title]
-    models, obs = archive().whole(starts, leads)
-    return crps(backtest_of(models, obs)(), obs, starts // 4)
-
-
-def skill():
-    for title in CASES:
-        theirs, ours = (in_process(scored, title, code=code, workers=2) for code in (release("0.2"), ROOT))
-        print(f"{title}: CRPS {ours:.4f}, {ours / theirs:.4f} times that of 0.2", flush=True)
-
-
 def from_zarr(folder):
     folder = Path(folder)
 
@@ -118,25 +106,17 @@ def command_line():
     if not inputs[0].exists():
         print("Frankfurt is skipped: point XMMDA_DATA at the data sets")
         return
-    for name, code in ("0.2", release("0.2")), ("now", ROOT):
-        with tempfile.TemporaryDirectory() as folder:
-            options = "--obs", inputs[2], "--delay", "30h", "--bounds", "0:", "-o", Path(folder, "out.nc")
-            command = [sys.executable, "-m", "xmmda", "backtest", *inputs[:2], *options]
-            settings = {
-                "env": environment(code, NUMBA_CACHE_DIR=folder),
-                "check": True,
-                "capture_output": True,
-            }
-            first, later = (timed(partial(subprocess.run, command, **settings), n)[0] for n in (1, 2))
-        print(
-            f"Frankfurt on the command line, {name}: {later:.1f} s, and {first:.1f} s the first time",
-            flush=True,
-        )
+    with tempfile.TemporaryDirectory() as folder:
+        options = "--obs", inputs[2], "--delay", "30h", "--bounds", "0:", "-o", Path(folder, "out.nc")
+        command = [sys.executable, "-m", "xmmda", "backtest", *inputs[:2], *options]
+        settings = {"env": environment(NUMBA_CACHE_DIR=folder), "check": True, "capture_output": True}
+        first, later = (timed(partial(subprocess.run, command, **settings), n)[0] for n in (1, 2))
+    print(f"Frankfurt on the command line: {later:.1f} s, and {first:.1f} s the first time", flush=True)
 
 
 def main():
     logging.disable()
-    for part in beside_emos, scaling, command_line, year_of_globe, skill:
+    for part in beside_emos, scaling, command_line, year_of_globe:
         part()
 
 

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from benchmarks.measuring import timed
-from benchmarks.released import ROOT
+from benchmarks.processes import ROOT
 from xmmda.cli import main as command
 from xmmda.files import open_file
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.globe import errors_file, run_job, timed_job, write_case
-from benchmarks.released import against_release
+from benchmarks.processes import report
 
 TIMES = 3
 
@@ -23,10 +23,7 @@ def main():
         print(f"fit, ten times the points and observations: {2 * seconds / (before[0] + after[0]):.1f} times")
         print(f"fit, two workers: {run_job(large, 'fit', 200)[0] / seconds:.2f} times as fast as one")
         print(f"the errors file: {errors_file(large).stat().st_size / 2**30:.2f} GiB")
-        against_release("fit, a million points", timed_job, large, "fit", 200, workers=2, version="0.2")
-        against_release(
-            "assimilate with those errors", timed_job, large, "learned", "auto", workers=2, version="0.2"
-        )
+        report("assimilate with those errors", timed_job, large, "learned", "auto", workers=2)
 
         long = write_case(Path(scratch, "long"), 229, 10_000, 10 * TIMES)
         few, many = (run_job(folder, "backtest", radius, workers=2)[1] for folder in (small, long))

@@ -1,4 +1,4 @@
-"""One model of 40 members on 100 x 100 columns, 2,000 observations, against DAPPER and release 0.1."""
+"""One model of 40 members on 100 x 100 columns, 2,000 observations, against DAPPER."""
 
 import numpy as np
 import xarray as xr
@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import xmmda
 from benchmarks.measuring import dapper_letkf, timed
-from benchmarks.released import against_release, measured
+from benchmarks.processes import measured, report
 
 SIDE, HALF_WIDTH, SAMPLE = 100, 6, 300
 
@@ -54,7 +54,7 @@ def _against_dapper(levels):
 
 def main():
     for levels in 1, 30:
-        against_release(f"{levels} level(s)", timed_job, levels, rounds=3 if levels == 1 else 2)
+        report(f"{levels} level(s)", timed_job, levels, rounds=3 if levels == 1 else 2)
         _against_dapper(levels)
 
 

@@ -3,7 +3,7 @@
 import tempfile
 
 from benchmarks import globe
-from benchmarks.released import against_release
+from benchmarks.processes import report
 
 HALF_WIDTH = 200.0
 
@@ -11,7 +11,7 @@ HALF_WIDTH = 200.0
 def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = globe.write_case(scratch, 721, 100_000)
-        against_release("default", globe.timed_job, folder, "default", HALF_WIDTH, rounds=2)
+        report("default", globe.timed_job, folder, "default", HALF_WIDTH, rounds=2)
         for kind in ("copy", "paper", "grids"):
             seconds, memory = globe.run_job(folder, kind, HALF_WIDTH)
             print(f"{kind}: {seconds:.1f} s, peak {memory:.2f} GiB", flush=True)

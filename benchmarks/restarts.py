@@ -13,7 +13,7 @@ import xarray as xr
 
 from benchmarks.globe import smoothing
 from benchmarks.measuring import timed
-from benchmarks.released import in_process, measured, release
+from benchmarks.processes import in_process, measured
 from xmmda.cli import main as xmmda
 
 VARIABLES, MEMBERS, OBSERVATIONS = ("t", "u", "v", "q"), 40, 100_000
@@ -134,15 +134,9 @@ def main():
         print(f"copying the files: {timed(lambda: shutil.copytree(large / 'run', large / 'copy'))[0]:.2g} s")
         for radius in RADII:
             state.unlink(missing_ok=True)
-            theirs, held = in_process(
-                timed_run, "assimilate", large, small, radius, code=release("0.2"), workers=2
-            )
             ours, memory = in_process(timed_run, "step", large, small, radius, workers=2)
             analysis = restarts(large)
-            print(
-                f"radius {radius}: {ours:.3g} s, {memory:.2f} GiB, RMSE {_rmse(analysis):.3f}; "
-                f"{theirs / ours:.2f} times as fast as 0.2's assimilate ({theirs:.3g} s, {held:.2f} GiB)"
-            )
+            print(f"radius {radius}: {ours:.3g} s, {memory:.2f} GiB, RMSE {_rmse(analysis):.3f}")
             state.unlink()
             total, parts = in_process(shares, large, small, radius)
             print(
