@@ -73,3 +73,10 @@ def test_speed_stays_speed_if_the_forecast_has_it(read):
     obs = read("wspd,wdir", "5,90", error=1)
     forecast = weather(wspd=(1, "m s-1"), wdir=(90, "degree"), u10=(1, "m s-1"), v10=(1, "m s-1"))
     assert observed_variables(matched(obs, forecast)) == ["wspd", "wdir"]
+
+
+def test_the_columns_stay_as_they_were_written(read):
+    obs = read("variable,value,units", "t2m,281,K", "u10,3,m/s", "t2m,283,K")
+    assert obs.units.values.tolist() == ["K", "m/s", "K"]
+    own = obs.where(obs["variable"] == "t2m", drop=True).value
+    assert departures(weather(t2m=(280, "K")), own) == pytest.approx([1, 3])

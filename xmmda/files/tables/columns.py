@@ -256,6 +256,8 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
         _link_errors(variables, options)
         if long:
             variables, coords[QUANTITY] = long_variables(long, decimal, coords)
+            labelling = (long[role] for role in (QUANTITY, "units") if role in long)
+            coords = {column.name: _coordinate(column, decimal) for column in labelling} | coords
         elif service.long and service.long[0] in coords:
             coords[QUANTITY] = coords[service.long[0]]
         if not (variables or options.of_predictors):

@@ -70,18 +70,21 @@ def _flags(column: Column, decimal: str) -> tuple[str, xr.Variable]:
 def long_variables(
     long: dict[str, Column], decimal: str, taken: Collection[Hashable]
 ) -> tuple[dict[str, xr.Variable], xr.Variable]:
-    """A variable for each quantity in the units of its first row, and each row's variable."""
+    """A variable for each quantity in the units of its first row, and each row's variable.
+
+    The column of values stays as it was written, as an ancillary variable.
+    """
     texts, index = distinct(long[QUANTITY].cells)
     headings = [read_headings([text])[0] for text in texts]
     names = [f"observed_{each.text}" if each.text in (*taken, ROWS) else each.text for each in headings]
     limits.check_cells("the table's variables", len(index), len(names) * (len(long) - 1))
     stated, of_row = distinct(long["units"].cells) if "units" in long else ([""], np.zeros_like(index))
-    values = as_variable(long["value"], decimal, None, has_units=False).values
+    written = as_variable(long["value"], decimal, None, has_units=False)
     errors = read_numbers(long["error"], decimal) if "error" in long else np.full(len(index), np.nan)
     ending, flags = _flags(long["flag"], decimal) if "flag" in long else ("", None)
     pairs = index * len(stated) + of_row
     units: dict[str, xr.Variable] = {}
-    values, errors = values.copy(), errors.copy()
+    values, errors = written.values.copy(), errors.copy()
     for pair in pd.unique(pairs[np.isfinite(values)]):
         i, j = divmod(pair, len(stated))
         rows, name = pairs == pair, names[i]
@@ -101,4 +104,9 @@ def long_variables(
         variables |= observed(name, is_own * values, about, is_own * errors)
         if flags is not None:
             variables[f"{name}_{ending}"] = flags.copy(data=is_own * flags.values)
+    if units and (column := long["value"].name) not in variables:
+        variables[column] = written
+        for name in units:
+            attrs = variables[name].attrs
+            attrs["ancillary_variables"] = f"{attrs.get('ancillary_variables', '')} {column}".strip()
     return variables, xr.Variable(ROWS, np.array(names, str)[index])
