@@ -139,6 +139,30 @@ def test_steps_through_files_give_the_numbers_of_cycle(run, tmp_path, monkeypatc
             np.testing.assert_allclose(state[name], expected[name], atol=1e-11)
 
 
+def test_a_large_state_goes_through_tiles_to_the_same_files(run, members, monkeypatch, small_tiles):
+    """With its tendencies left on disk, and one member's fill values set aside in the last step."""
+
+    def five_steps():
+        Path("state.nc").unlink(missing_ok=True)
+        for hour in range(12, 17):
+            for m, path in enumerate(members):
+                write_member(path, m, hour)
+            Path("obs.csv").write_text(f"time,lat,lon,temp (K)\n2024-01-13 {hour}:00,51,5,280.{hour}\n")
+            if hour == 16:
+                with netCDF4.Dataset(members[2], "a") as file:
+                    file["temp"][0, 1] = 9999
+            printed = run(STEP + "--in-place --variable temp --radius 200 --solver local").output
+        assert "9999" in printed
+        return np.array([raw(path)[1]["temp"][0, :-1] for path in members])
+
+    whole = five_steps()
+    monkeypatch.setattr("xmmda.execution.tiled_cycle.WHOLE_VALUES", 0)
+    monkeypatch.setattr("xmmda.state.dataset._UNPACKED_VALUES", 10)
+    small_tiles(30)
+    np.testing.assert_allclose(five_steps(), whole, atol=1e-3, rtol=0)
+    assert whole.max() < 283
+
+
 @pytest.mark.parametrize("where", ["--in-place", "--into next"])
 def test_a_step_is_done_once(run, members, contents, where):
     run(STEP + where)

@@ -205,7 +205,10 @@ def _one_lead(errors: Errors, schema: Schema) -> dict[Hashable, xr.Variable]:
 def _encoding(quantity: Quantity, values: Any, setting: Setting) -> dict[str, Any]:
     if min(setting.space.size, math.prod(np.shape(values))) <= _UNPACKED_VALUES:
         return {}
-    is_narrow = values.dtype == np.float32 or fits_single_precision(values)
+    # What is left on disk is not read to find out.
+    is_narrow = values.dtype == np.float32 or (
+        isinstance(values, np.ndarray) and fits_single_precision(values)
+    )
     # Normal equations repeat themselves, which only a longer search finds.
     effort = {} if "state" in quantity.dims else {"complevel": 6}
     return ERRORS_ENCODING | effort | {"dtype": "float32" if is_narrow else "float64"}
