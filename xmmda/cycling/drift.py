@@ -154,7 +154,7 @@ class Drift(Learner["Supermodel"]):
         scatter = block.total(_SCATTER, keep, np.stack([np.ones_like(energies), energies], axis=-1))
 
         # A cycle that cannot be fitted yet has no weight, and on a large state would take much memory.
-        terms = np.flatnonzero(weight)
+        terms = np.flatnonzero(weight > np.finfo(float).eps * weight.max())
         earlier, totals = block.sums.get(_TOTALS), np.zeros(shape, miss.dtype)
         features, weight, squares = (each[terms].astype(miss.dtype) for each in (features, weight, squares))
         applied = applied[..., terms]

@@ -113,7 +113,9 @@ class Supermodel(Combined):
 
     @cached_property
     def _tendencies(self) -> Floats | None:
-        return perturbations(self.errors) if is_compact(self.setting) else None
+        if not is_compact(self.setting):
+            return None
+        return perturbations(self.errors, _weighted(self.start_weights, self.prior.variances))
 
     @cached_property
     def _anomalies(self) -> list[Floats]:

@@ -2,6 +2,9 @@
 
 Its size is what the innovations show beyond the spread. A shortfall ``e`` in the forecast's variance is made
 good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` of whatever has built up.
+
+Far from observations nothing removes it, and the tendencies there are chance increments, which grow with the
+spread. So it stops at the error of a past state picked at random: twice the variance of the kept analyses.
 """
 
 from __future__ import annotations
@@ -151,9 +154,13 @@ def _shrunk(estimates: Floats, precisions: Floats) -> Floats:
     return estimates * beyond_chance(estimates**2 * precisions)
 
 
-def perturbations(errors: Errors) -> Floats | None:
-    """Patterns (place, layer, k) whose outer products sum to the model error's covariance."""
+def perturbations(errors: Errors, variance: Floats) -> Floats | None:
+    """Patterns (place, layer, k) whose outer products sum to what is added to a forecast's ``variance``."""
     if errors[TENDENCIES] is None or errors[TENDENCY_FACTOR] is None or not errors[TENDENCY_FACTOR].any():
         return None
-    past, scale = errors[TENDENCIES], np.sqrt(errors[TENDENCY_FACTOR] / errors[TENDENCIES].shape[-1])
-    return np.asarray((past - past.mean(axis=-1, keepdims=True)) * scale[:, None])
+    past = errors[TENDENCIES]
+    room = np.maximum(2 * past.cumsum(axis=-1).var(axis=-1) - variance, 0)
+    factor = np.minimum(errors[TENDENCY_FACTOR], ratio(room, past.var(axis=-1)))
+    return np.asarray(
+        (past - past.mean(axis=-1, keepdims=True)) * np.sqrt(factor / past.shape[-1])[..., None]
+    )

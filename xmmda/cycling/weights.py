@@ -4,6 +4,10 @@ All models start from one mean, so their differences are those of their errors. 
 the whole domain and then for smaller regions, first for all layers alike, which keeps them in balance and
 reaches those that are not observed, and then for each. Every level fits what the ones before left, with ridge
 penalties averaged by their marginal likelihood.
+
+An error that the analyses have yet to remove can look like many times one cycle's difference between the
+models. Weights that chased it would amplify all their other differences, cycle after cycle. So the mean is
+moved away from a model by no more than it differs from the others: no weight is below -1.
 """
 
 from __future__ import annotations
@@ -87,7 +91,14 @@ class Weights(Learner["Supermodel"]):
             return errors
         sums = block.total(_EQUATIONS, block.keep())
         whole, detail = np.split(_fitted(sums, self.setting.pyramid.levels), 2, axis=-1)
-        return errors | {WEIGHT_CORRECTIONS: whole, DETAIL_CORRECTIONS: detail}
+        whole, fine = _limited(whole), _limited(whole + detail)
+        return errors | {WEIGHT_CORRECTIONS: whole, DETAIL_CORRECTIONS: fine - whole}
+
+
+def _limited(corrections: Floats) -> Floats:
+    """Shrunk towards equal weights, until no weight is below -1."""
+    lowest = (corrections - corrections.mean(axis=-1, keepdims=True)).min(axis=-1, keepdims=True)
+    return np.asarray(corrections / np.maximum(-lowest / (1 + 1 / corrections.shape[-1]), 1))
 
 
 def _fitted(sums: Floats, levels: list[Level]) -> Floats:
