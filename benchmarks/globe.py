@@ -58,8 +58,7 @@ def run_job(folder, kind, radius, workers=1):
 
 
 def errors_file(folder):
-    """Each version of the code has its own."""
-    return folder / f"errors-{Path(xmmda.__file__).parents[1].name}.nc"
+    return folder / "errors.nc"
 
 
 def _job(folder, kind, radius, part=None):

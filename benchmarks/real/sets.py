@@ -11,7 +11,7 @@ import pandas as pd
 
 import xmmda
 
-DATA = Path(os.environ.get("XMMDA_DATA", Path(__file__).parents[3] / "shared" / "data"))
+DATA = Path(os.environ.get("XMMDA_DATA", "data"))
 
 
 class DataSet(NamedTuple):
