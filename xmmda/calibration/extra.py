@@ -6,6 +6,9 @@
 ``shift`` and ``stretch`` are a ``Surface`` for each layer. ``s`` are the static predictors and ``c`` the
 model's own climate. ``δ`` and ``γ`` are the slopes of the bias by them, and ``s̄`` and ``c̄`` their values at
 the places that the bias was learned from.
+
+The last two terms are zero at an observed place. A place that is new to the errors has no climate yet, and
+takes a ``δ`` that was fitted without it.
 """
 
 from __future__ import annotations

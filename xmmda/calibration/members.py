@@ -1,4 +1,9 @@
-"""The members that are drawn from the model's distribution, by ensemble copula coupling."""
+"""The members that are drawn from the model's distribution, by ensemble copula coupling.
+
+The models' own members supply as much of ``σ²`` as they can: ``W``, and ``Σ w²`` times their disagreement.
+They keep their own dependence, right or wrong. The rest is isotropic noise, whose correlations between
+places, leads and layers multiply. It ties together the leads of a run, but not forecasts along ``time``.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,9 @@
 ``V``, ``λ`` and ``θ`` always describe the reference set. For any other, the covariance ``C`` of the models'
 errors gives the weights ``u`` of least variance ``uᵀCu``, and so how far those three must move. Climatology
 is the last of ``C``'s forecasts, so that poorer models are damped more.
+
+``W`` and ``h`` count from the spread and the disagreement to expect of the set, so a lone run is not taken
+for a sure one. Learning takes all these changes out again, so days with any set of models add to one record.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 ``θ``, ``λ`` and ``φ`` maximise the likelihood. Each time adds one step of iteratively reweighted least
 squares, taken at the coefficients of its block's start, which had not seen it.
+
+``V`` has the layer's mean squares as one more sample, so that no place is certain. An outlying forecast's
+leverage is limited by ``gross_error``.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 A model's first times decide between two hypotheses: that its units are right, and that its values need the
 factor that gives them the observations' variance. The second is for wrong units alone. Milder errors of
 amplitude are the location's to correct.
+
+A river model can be several times off for a month, hence the wide margin. A factor is undone if later times
+contradict it.
 """
 
 from __future__ import annotations

@@ -6,6 +6,9 @@ function of distance (Hollingsworth and Lönnberg, 1986), with the weights of ma
 
 The coefficient of ``R`` is the most that the observations' variance can be: it also holds whatever error of
 the forecast looks like noise. Less that error, it is the least. A stated error between the two stands.
+
+Where the forecast's error is much the larger, or the observations' errors last from cycle to cycle, the
+factor stays nearer to 1 than it should.
 """
 
 from __future__ import annotations

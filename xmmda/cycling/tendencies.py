@@ -2,6 +2,9 @@
 
 Its size is what the innovations show beyond the spread. A shortfall ``e`` in the forecast's variance is made
 good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` of whatever has built up.
+
+When the factor on the observations' error changes, the record is judged again with the new one. Error that
+the observed variables do not show, and that the models share, gets no spread.
 """
 
 from __future__ import annotations

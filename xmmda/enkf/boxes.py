@@ -2,6 +2,9 @@
 
 A box is halved until the observations nearest to its centre also surround its corners. Boxes lie on a lattice
 that is fixed in space, so that a tile finds the same ones as the whole state.
+
+Where a dense cluster of observations borders on a sparse network, the boxes can leave faint steps in the
+analysis.
 """
 
 from __future__ import annotations

@@ -5,6 +5,9 @@
 ``σ`` is the members' spread, and ``G_k`` are Gaussian functions of distance. ``L`` is the errors' correlation
 between layers, ``E`` the members' correlation, and ``Z`` that of past errors. So the shares ``a`` give a
 static correlation, and ``b`` and ``c`` the others' weights and their tapers at once.
+
+The shares are fitted twice, with ``Z`` and without. The first counts by how often a value was observed, so a
+sparse record gives a function of distance, and a dense one real patterns.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""The solver whose time and memory are linear in the state and in the observations."""
+"""The solver whose time and memory are linear in the state and in the observations.
+
+Observations go in by the LETKF, in single precision on a large state unless they are far better than the
+forecast. Models are combined by the closed form on patches: each keeps its own correlations, scaled to the
+combined variance. A regulated taper is ``ρ / (1 + (1 - ρ) σ² / r)`` (Nerger et al., 2012); without it, exact
+observations count in full out to the taper's end.
+"""
 
 from __future__ import annotations
 

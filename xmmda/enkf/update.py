@@ -1,4 +1,8 @@
-"""A solver's Gaussian update, made to suit bounded variables and single numbers, and relaxed if asked."""
+"""A solver's Gaussian update, made to suit bounded variables and single numbers, and relaxed if asked.
+
+A report on a bound says "at or beyond", and enters as the Gaussian observation with the same effect on the
+mean and the variance. With a user's H, members are only shifted and clipped, which keeps their mean.
+"""
 
 from __future__ import annotations
 

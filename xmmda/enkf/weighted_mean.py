@@ -1,4 +1,10 @@
-"""The paper's weights, point by point: where the default starts from."""
+"""The paper's weights, point by point: where the default starts from.
+
+    w ∝ (v + 0.001 max v)^(-n / (n + 5))
+
+``v`` is a model's variance, shrunk towards the models' mean, plus its learned error, and ``n`` is the
+effective sample size.
+"""
 
 from __future__ import annotations
 

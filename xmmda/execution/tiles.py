@@ -1,4 +1,9 @@
-"""Cutting a large state into bands of places that fit in memory one at a time."""
+"""Cutting a large state into bands of places that fit in memory one at a time.
+
+A tile is at least one row of the reference grid with all its layers and members, whatever the input's chunks.
+On an unstructured grid whose points are in no spatial order, tiles give the right numbers but save little
+memory.
+"""
 
 from __future__ import annotations
 

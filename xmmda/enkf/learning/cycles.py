@@ -1,4 +1,7 @@
-"""The annual and the daily cycle as predictors: two harmonics of each."""
+"""The annual and the daily cycle as predictors: two harmonics of each.
+
+Unless it may serve as a trend, a cycle waits until the record spans a whole period.
+"""
 
 from __future__ import annotations
 

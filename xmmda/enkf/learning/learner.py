@@ -1,4 +1,9 @@
-"""What a learner is: sums that add over times and tiles, and the errors that are solved from them."""
+"""What a learner is: sums that add over times and tiles, and the errors that are solved from them.
+
+A learner's ``quantities`` are its variables in the errors file. The step multiplies the models by the
+learners' ``gain``, subtracts their ``bias``, and multiplies the covariance by their ``inflation``. A
+``Regression`` brings its own sums, pooled over regions.
+"""
 
 from __future__ import annotations
 

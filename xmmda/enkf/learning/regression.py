@@ -3,6 +3,9 @@
 Its state is the running normal equations, so it is a Kalman filter on the coefficients in information form.
 Slopes come from the samples' departures from each place's own means (the within estimator), so no offset can
 reach them. The constant then takes what they leave.
+
+Penalties are judged by how well they predict each new block. Errors persist, so a small state tries them
+without the block just before.
 """
 
 from __future__ import annotations
