@@ -5,6 +5,7 @@ import io
 import multiprocessing
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -62,7 +63,10 @@ def main():
                 shutil.rmtree(broken, ignore_errors=True)
                 shutil.copytree(before, broken)
                 # Every other kill is aimed at the end, where the files change.
-                if not is_killed(broken, seconds * rng.uniform(0.8 * (sum(found.values()) % 2), 1.3)):
+                wait = seconds * rng.uniform(0.7 * (sum(found.values()) % 2), 1.1)
+                lasted, was_killed = timed(partial(is_killed, broken, wait))
+                if not was_killed:
+                    seconds = lasted
                     continue
                 is_staged, said = any(broken.rglob(".*.staged.nc")), step(broken)
                 moment = (

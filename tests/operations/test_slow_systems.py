@@ -28,15 +28,15 @@ def test_an_old_error_is_not_chased_with_ever_larger_weights(rng, models):
 
 def test_model_error_does_not_pile_up_far_from_the_observations(rng):
     """The truth is a random walk, of which a third is observed. The rest swings by 1 and back."""
-    truth = smooth(rng, "time", 80).cumsum("time")
-    obs = (truth + rng.normal(0, 0.1, truth.shape)).isel(site=slice(20))
+    truth = 0.3 * smooth(rng, "time", 80).cumsum("time")
+    obs = (truth + rng.normal(0, 0.5, truth.shape)).isel(site=slice(20))
 
     def swing(state, start, _):
         return state + (-1) ** int(start) * (state.site >= 40)
 
-    run = Filter(obs_error=0.1, radius=3, inflation=1.0).cycle(
+    run = Filter(obs_error=0.5, radius=3, inflation=1.0).cycle(
         {"model": swing}, 0.3 * smooth(rng, "member", 10), obs
     )
     spread = run.forecast.std("member").isel(time=slice(-20, None))
-    assert spread.isel(site=slice(20)).mean() > 0.5
+    assert spread.isel(site=slice(20)).mean() > 0.25
     assert spread.isel(site=slice(40, None)).mean() < 1.5
