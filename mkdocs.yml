@@ -2,11 +2,21 @@ site_name: xmmda
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
-  - index.md
-  - Notebooks:
+  - A first hour: index.md
+  - Guides:
+      - data-model.md
+      - files.md
+      - calibrate.md
+      - daily.md
+      - assimilate.md
+      - cycling.md
+      - restarts.md
+      - verification.md
+  - Examples:
       - examples/1_quick_start.md
+      - examples/2_grids_and_stations.md
       - examples/3_your_own_model.md
       - examples/4_seasonal_rain.md
       - examples/5_chance_of_rain.md
@@ -14,24 +24,20 @@ nav:
       - examples/7_scorecard.md
       - examples/8_predictors.md
       - examples/9_restart_files.md
-  - data-model.md
-  - method.md
-  - options.md
-  - products.md
-  - cycling.md
-  - restarts.md
-  - files.md
-  - regridding.md
-  - command-line.md
-  - daily.md
-  - verification.md
-  - plots.md
-  - scaling.md
-  - results.md
-  - paper.md
-  - limits.md
-  - api.md
-  - architecture.md
+  - The method:
+      - method.md
+      - results.md
+      - paper.md
+      - scaling.md
+      - limits.md
+  - Reference:
+      - api.md
+      - command-line.md
+      - architecture.md
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
@@ -44,6 +50,8 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/hooks.py:AssembledDocstrings]
+            docstring_section_style: list
             docstring_style: numpy
             docstring_options: {warn_missing_types: false}
             show_root_heading: true

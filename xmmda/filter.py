@@ -11,6 +11,7 @@ from typing import Any, Literal, Self, Unpack, overload
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xmmda import docstrings
 from xmmda.exceptions import OptionError
 from xmmda.execution.job import Job
 from xmmda.files import Ensembles
@@ -30,105 +31,69 @@ from xmmda.options import PAPER, Keywords, ObsError, Options
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Filter(Options):
-    """The multi-model ensemble Kalman filter.
+    """The multi-model ensemble Kalman filter: a frozen set of options, and the methods that use them.
 
-    ``Filter()`` needs no option but ``bounds``. ``Filter.paper()`` is as published.
+    ``Filter()`` needs no option but ``bounds``. ``Filter.paper()`` is the filter as published. Use the same
+    options to fit and to apply.
 
-    Parameters
-    ----------
-    method
-        Whose members carry the result. ``"reference"`` is the paper's Method 1, ``"superensemble"`` its
-        Method 2, ``"direct"`` the closed form and ``"pooled"`` the unweighted ensemble. ``"auto"`` is the
-        superensemble, or Method 1 for matrix weights across grids.
-    reference, order
-        The reference model's name, and the order in which models are taken in. By default the order is the
-        input's; across grids the reference is the finest of the models that cover the most.
-    radius
-        The Gaspari-Cohn half-width, in km or the coordinate's units; None for no localisation; ``"auto"``
-        to take it from the ensembles' correlations. A mapping gives one for ``"horizontal"``, for a
-        dimension or a coordinate of the levels, for a variable, or for a label along a dimension.
-    cross_variable
-        The factor on covariances between different variables, from 0 to 1.
-    taper
-        The dense solver's whole localisation matrix, over the flat state, in place of the radius's.
-    solver
-        ``"dense"`` works in state space, as the paper does. ``"local"`` is linear in the state's size.
-    weighting
-        ``"shrunk"`` starts from cautious pointwise weights and corrects them as the record warrants.
-        ``"matrix"`` is the paper's inverse covariances, and ``"pointwise"`` their diagonals alone.
-    correlated_errors
-        Whether shrunk weights learn how errors are related between models and between places.
-    inflation
-        ``"adaptive"``, or a factor on the combined covariance.
-    local_inflation
-        Whether adaptive inflation varies in space.
-    relaxation
-        Relax each analysis's spread by this share towards the forecast's. In ``cycle`` it takes the place of
-        the default's adaptive inflation.
-    bias
-        ``"varying"`` depends on place, season and time of day and, with shrunk weights, on recent misses and
-        the forecast's own value; ``"constant"`` on place alone; None leaves bias alone.
-    model_error
-        How Q is learned: ``"compact"`` (variances and a correlation function), ``"full"`` or
-        ``"diagonal"``; the local solver always learns it compactly. Or Q itself: a variance, a labelled
-        field of them or a matrix, or a mapping of these by model. None for no model error.
-    model_error_basis
-        Learn Q on a basis: the side of constant blocks, or an array (matrix, state, state).
-    initial_model_error
-        Where learning Q starts, in any form that ``model_error`` takes Q in.
-    centred_noise
-        Whether sampled model error is made to leave the mean alone and to add exactly Q's variance.
-    bias_rate, model_error_rate, inflation_rate
-        The weight of the newest time, or None for a running mean that settles as the record grows.
-    obs_error_rate
-        The same for the factor that ``cycle`` learns on each set of observations' stated error; 0 takes the
-        errors as stated. So do a fixed ``inflation`` and ``Filter.paper()``.
-    static_covariance
-        Fixed covariances in place of the ensembles' own: the number of forecasts to average them over, or
-        the covariances, in any form that ``model_error`` takes Q in. The average includes Q as it is
-        then, so pass ``errors`` that have settled.
-    members
-        The size of the result, redrawn to keep its mean and spread.
-    bounds
-        ``(low, high)``, either of which may be None, or a mapping of them by variable. The default
-        then learns the chance of lying on a bound, and ``errors`` remember the bounds.
-    transform
-        The scale on which a bounded variable is modelled, as a function of its distance from the bounds:
-        ``"none"``, ``"sqrt"``, ``"cbrt"``, ``"fourth_root"`` or ``"log"``, or a mapping of these by
-        variable. ``"auto"`` weights none, the square root and the fourth root by their past scores.
-    ordered
-        Variables of which, in every member, each is at most the next: ``[("tmin", "t2m", "tmax")]``. Units
-        may differ. ``"auto"`` orders dew point and temperature, minimum, mean and maximum, and wind and
-        gust, except in the paper's filter and the pooled ensemble. None orders nothing.
-    obs_error
-        The observations' standard deviation: a number, a DataArray, or a mapping by variable.
-    obs_covariance
-        The observations' full error covariance, over their points in C order.
-    obs_operator
-        H, as a function from a labelled ensemble to the observed values of each member.
-    maps
-        G for some models, as functions from the reference model's labelled ensemble to theirs.
-    window
-        Reports at most this long before or after a forecast's time belong to it, such as ``"30min"``.
-        Each goes to the nearest time, and is compared with the members interpolated to its own.
-    superob
-        Average each set's reports in boxes of this size, in the units of ``radius``, level by level.
-    gross_error
-        The standard deviations beyond which an observation is suspect. None turns this check off, and
-        the one for absurd values in the models.
-    seed
-        The same seed gives the same numbers, whatever the chunks and the scheduler.
+    {parameters}
+
+    Notes
+    -----
+    **The flat state.** Matrices run over the places first (rows, then columns). Within a place they run over
+    the variables in alphabetical order, each over its other dimensions.
+
+    **Variables without levels** lie at the surface, for a vertical ``radius``: at the greatest pressure, or
+    at the height, depth or sea pressure nearest to zero. Sigma and model levels need a ``positive``
+    attribute to say which end that is. Without one, such a variable stands for the mean of the column, as do
+    single numbers and lists of points beside a grid.
+
+    **Directions** wrap around in combining, learning, assimilating, ``at``, ``verify``, and the mean, spread
+    and quantiles of ``xmmda products``. A variable is a direction if its standard name says so, as
+    ``wind_from_direction`` does, or its name, as ``wdir`` and ``10m_wind_direction`` do. ``wd``, ``dd``,
+    ``mwd`` and other names with ``dir`` also need units of degrees or radians. Results run from 0 to 360,
+    or from −180 with ``bounds=(-180, 180)``; other bounds are ignored. A report beyond two turns, such as
+    999, is a gross error. Errors without the attribute ``mmda_circular`` treat a direction as a plain number,
+    with a message.
+
+    Examples
+    --------
+    >>> import xmmda
+    >>> xmmda.Filter(bounds=(0, None), members=100)
+    Filter(members=100, bounds=(0, None))
     """
 
     @classmethod
     def paper(cls, **options: Unpack[Keywords]) -> Self:
-        """The filter of Bach and Ghil, with their starting values and rates, and no extension."""
+        """The filter of Bach and Ghil, with their starting values and rates, and no extension.
+
+        The paper gives no rule for the radius, so that stays ``"auto"``.
+
+        Parameters
+        ----------
+        **options
+            Any option of ``Filter``, laid over the paper's. They give its variants, such as
+            ``method="reference"``, ``model_error="diagonal"`` or ``static_covariance=100``, or add
+            extensions one by one, such as ``bias="constant"``.
+
+        Returns
+        -------
+        Filter
+            With matrix weights, a full Q, no bias and no check for gross errors.
+
+        Examples
+        --------
+        >>> import xmmda
+        >>> xmmda.Filter.paper(method="reference", order=["b", "a"], radius=4).weighting
+        'matrix'
+        """
         return cls(**PAPER | options)
 
     def __repr__(self) -> str:
         values = ((entry, getattr(self, entry.name)) for entry in fields(self))
         return f"Filter({', '.join(f'{e.name}={v!r}' for e, v in values if repr(v) != repr(e.default))})"
 
+    @docstrings.shared
     def fit(
         self,
         forecast: Ensembles,
@@ -139,19 +104,9 @@ class Filter(Options):
         obs_error: ObsError = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Learn each model's bias and error, the weights and the inflation from past forecasts.
+        """Learn each model's bias and error, the weights and the spread from past forecasts.
 
-        With ``errors``, learning goes on from them, as if both periods were fitted at once. Forecasts that
-        they have already learned from are skipped with a warning, and late ones are learned. Models, stations
-        and leads may come and go. Observations with no error are taken as exact.
-
-        ``predictors`` say when the models will be wrong: a Dataset or a DataArray whose times and places meet
-        the forecast's, or names of the forecast's own variables, which are then not forecast. Pass them again
-        wherever these errors are used. One without time is static, members give their mean and spread, text
-        is a category, and what is lacking counts as missing.
-
-        ``progress`` is whether to show a bar of the forecasts learned from. By default there is one in a
-        terminal or a notebook, while the call lasts.
+        This is [`forecast.mmda.fit`][xmmda.accessor.Accessor.fit] with this filter's options.
         """
         job = Job.of(self._with(obs_error), forecast, obs, errors, predictors=predictors, keeping=True)
         return fit.fit(job, errors, progress=progress)
@@ -168,10 +123,14 @@ class Filter(Options):
         errors: xr.Dataset | None = None,
         predictors: Extra = None,
     ) -> xr.Dataset: ...
+    @docstrings.shared
     def combine(
         self, forecast: Ensembles, *, errors: xr.Dataset | None = None, predictors: Extra = None
     ) -> Labelled:
-        """The multi-model forecast: one ensemble, with ``member`` and no ``model``."""
+        """Combine the models into one ensemble.
+
+        This is [`forecast.mmda.combine`][xmmda.accessor.Accessor.combine] with this filter's options.
+        """
         return combine.combine(Job.of(self, forecast, None, errors, predictors=predictors), errors)
 
     @overload
@@ -194,6 +153,7 @@ class Filter(Options):
         predictors: Extra = None,
         obs_error: ObsError = None,
     ) -> xr.Dataset: ...
+    @docstrings.shared
     def assimilate(
         self,
         forecast: Ensembles,
@@ -203,16 +163,16 @@ class Filter(Options):
         predictors: Extra = None,
         obs_error: ObsError = None,
     ) -> Labelled:
-        """Combine, inflate, and assimilate the observations of each forecast's valid time.
+        """Combine the models, and correct the result with observations.
 
-        ``obs`` may be a list of sets, each with its own error. Observations that are set aside are counted
-        in a message to the ``xmmda`` logger, and listed by ``innovations``.
+        This is [`forecast.mmda.assimilate`][xmmda.accessor.Accessor.assimilate] with this filter's options.
         """
         return assimilate.assimilate(
             Job.of(self._with(obs_error), forecast, obs, errors, predictors=predictors, assimilating=True),
             errors,
         )
 
+    @docstrings.shared
     def weights(
         self,
         forecast: Ensembles,
@@ -222,20 +182,16 @@ class Filter(Options):
         matrix: bool = False,
         by_scale: bool = False,
     ) -> Labelled:
-        """How much the forecast follows each model at each point, which sums to 1 over ``model``.
+        """How much the forecast follows each model at each point.
 
-        By default it is how far the mean moves when 1 is added to the model everywhere, plus an equal part
-        of what those responses lack of 1. With the paper's matrix weights, it is their diagonal.
-
-        With ``by_scale``, the dimension ``spatial_scale`` has the weights in a change over a wide area,
-        ``broad``, and in the grid's ``detail``.
-        With ``matrix``, the whole weights (``model``, ``row``, ``column``), which sum to the identity.
+        This is [`forecast.mmda.weights`][xmmda.accessor.Accessor.weights] with this filter's options.
         """
         if matrix and by_scale:
             raise OptionError("the whole matrices hold every scale; pass either matrix or by_scale")
         job = Job.of(self, forecast, None, errors, predictors=predictors)
         return weights.matrix_weights(job, errors) if matrix else weights.weights(job, errors, by_scale)
 
+    @docstrings.shared
     def innovations(
         self,
         forecast: Ensembles,
@@ -245,15 +201,15 @@ class Filter(Options):
         predictors: Extra = None,
         obs_error: ObsError = None,
     ) -> xr.Dataset:
-        """A table along ``observation``: each one's ``departure`` from the forecast, and its ``status``.
+        """Compare each observation with the combined forecast.
 
-        The status is ``used``, ``missing``, ``outside``, ``duplicate``, ``masked``, ``gross_error``,
-        ``no_forecast``, ``passive``, ``flagged`` or ``superob``. The attributes count each.
+        This is [`forecast.mmda.innovations`][xmmda.accessor.Accessor.innovations] with this filter's options.
         """
         return innovations.innovations(
             Job.of(self._with(obs_error), forecast, obs, errors, predictors=predictors), errors
         )
 
+    @docstrings.shared
     def backtest(
         self,
         forecast: Ensembles,
@@ -268,15 +224,7 @@ class Filter(Options):
     ) -> Labelled:
         """Combine each past forecast with only what was known at its start.
 
-        The start is ``init`` or ``forecast_reference_time``, or ``delay`` before the valid time, whichever
-        is earlier. Without any of them it is the time before.
-
-        With ``cross_validate="year"``, each calendar year of valid times is instead forecast from all the
-        others, later ones included, less the observations whose period overlaps one of its forecasts. That
-        is not causal, and the result's attributes say so.
-
-        ``predictors`` and ``progress`` are as for ``fit``. Lazy forecasts give a lazy result, and no bar:
-        the work is done later.
+        This is [`forecast.mmda.backtest`][xmmda.accessor.Accessor.backtest] with this filter's options.
         """
         job = Job.of(self._with(obs_error), forecast, obs, errors, predictors=predictors)
         if cross_validate is None:
@@ -302,28 +250,76 @@ class Filter(Options):
         Parameters
         ----------
         models
-            For each name, ``step(state, start, end)`` from a labelled ensemble to a labelled ensemble.
+            For each name, a function ``step(state, start, end)`` from a labelled ensemble to a labelled
+            ensemble. It gets its own members on its own grid, with its coordinates along ``member``. A
+            model that was given as a DataArray is handed one; if its first call fails on that, it is tried
+            with a Dataset.
         initial
             The multi-model ensemble at the time of the first analysis.
         obs, errors, obs_error
-            As for ``assimilate``.
+            As for ``assimilate``. From the errors of stored forecasts, a cycle takes the bias, the model
+            error and the radius, and learns the rest anew.
         times
-            The times of the analyses. By default they are the observations'. Without a ``window``, each
-            takes the reports since the one before.
+            The times of the analyses. By default there is one at every time that has a report.
         lag
             Also smooth each analysis with the observations of this many later cycles.
         store
-            A folder to stream the run to. Called again with it, the run goes on where it stopped;
-            ``obs`` need then hold only what is new.
+            A folder to stream the run to. Called again with it, the run goes on where it stopped.
         parallel
             Run the models side by side on Dask's scheduler.
         progress
             Whether to show a bar. By default there is one in a terminal or a notebook.
 
+        Returns
+        -------
+        Run
+            The forecasts, the analyses, every observation, and what was learned.
+
         Raises
         ------
         CycleError
-            If a model fails or the filter diverges. Its ``run`` holds the finished cycles.
+            If a model raises or returns NaN or values above 10³⁰, or if the filter stops being finite. It
+            names the model and the cycle, and its ``run`` holds the finished cycles. It blames the filter's
+            spread instead if three things hold: some value's spread exceeds that of its whole initial
+            field, the filter widened it more than the models did, and the models do run over the failed
+            interval from the initial members. That trial is the only extra call of a model.
+
+        Notes
+        -----
+        **Which analysis a report goes to.** With ``times``, it is the first at or after the report. A report
+        beyond either end goes to that end if it is within half the first interval. With a ``window`` too, it
+        is the nearest analysis within the window. With a ``window`` alone, there is an analysis at the first
+        report, and then at each first report beyond the last window. Reports that go nowhere get the status
+        ``no_forecast``, and are counted in a warning to the ``xmmda`` logger.
+
+        Members are interpolated linearly to each report's time: between the last analysis and the forecast,
+        or between the forecast and its continuation to the next time. That continuation is a second run of
+        the models in the cycle. Before the first time and after the last, the forecast stands as it is.
+
+        **The store** is written every 10 seconds or 64 MiB, and results come back from it lazily. It holds
+        ``checkpoint.nc``, of format version 3, and ``forecast-N.nc``, ``analysis-N.nc``, ``smoothed-N.nc``,
+        ``history-N.nc`` and ``innovations-N.nc``, where N is the file's first cycle.
+
+        To go on, ``obs`` may hold the whole record, its later part, or only what is new. A store of format 1
+        or 2 takes all of its observations again or none, and of format 1 only the first and the last are
+        compared. A last cycle that has a ``window``, or takes later reports, is provisional, and has
+        ``checkpoint-provisional.nc``. It is computed again when the run goes on, unless all the reports
+        given are later than its own.
+
+        A store is refused if it was made with other options, models, stations or times; functions and
+        arrays among the options are not compared. It is also refused if an observation that is given again
+        has changed, if the observations start after the next cycle of a run that stopped early, if another
+        run is using it, or if lazy inputs are read from it.
+
+        Examples
+        --------
+        >>> import xmmda
+        >>> from xmmda.models import Lorenz96, twin_experiment
+        >>> model = Lorenz96()
+        >>> twin = twin_experiment(model, {"a": 10}, cycles=5, interval=0.1, obs_error=1)
+        >>> run = xmmda.Filter().cycle({"a": model}, twin.initial, twin.obs)
+        >>> dict(run.analysis.sizes)
+        {'time': 5, 'member': 10, 'site': 40}
         """
         if store is not None:
             refuse_store(Path(store), [initial, obs, errors])
@@ -367,6 +363,28 @@ class Filter(Options):
         -------
         Done
             With the ``restarts`` for the models, and the ``state`` for the next step.
+
+        Notes
+        -----
+        A forecast of more than eight million values is analysed in tiles, and then agrees with ``cycle`` to
+        the local solver's tolerance.
+
+        A report between two steps is compared with the members interpolated from the last analysis to the
+        forecast, so the state keeps that analysis; in tiles, it does so only while such reports come. If the
+        forecast holds earlier times too, those are used instead, also for means over a period. A report
+        after the step's time is compared with the forecast as it stands. Only ``cycle`` has ``lag``, and a
+        ``window`` that runs the models on.
+
+        Examples
+        --------
+        >>> import xmmda
+        >>> from xmmda.models import Lorenz96, twin_experiment
+        >>> model = Lorenz96()
+        >>> twin = twin_experiment(model, {"a": 10}, cycles=5, interval=0.1, obs_error=1)
+        >>> done = xmmda.Filter().step(twin.initial.assign_coords(time=0.0), twin.obs)
+        >>> later = model(done.restarts, 0.0, 0.1).assign_coords(time=0.1)
+        >>> xmmda.Filter().step(later, twin.obs, state=done.state).innovations.used.sum().item()
+        40
         """
         return step(self._with(obs_error), forecast, obs, state)
 
@@ -397,8 +415,25 @@ class Filter(Options):
             Observations to learn from. Each forecast uses only those up to its start.
         recursive
             Restart the models from the combination at every lead, instead of letting each run on alone.
+            With the default weights a model takes the combined mean and keeps its own anomalies, so the
+            calibrated spread is never fed back. On a state of a few values, long leads can be worse this way
+            for hundreds of starts; ``bias=None`` avoids that.
         errors
             By lead; or those of the first lead, whose Q is multiplied by k² for a lead k times as long.
+
+        Returns
+        -------
+        Run
+            With the ``forecast``, and the ``errors`` of each lead.
+
+        Examples
+        --------
+        >>> import xmmda
+        >>> from xmmda.models import Lorenz96, twin_experiment
+        >>> model = Lorenz96()
+        >>> twin = twin_experiment(model, {"a": 10}, cycles=5, interval=0.1, obs_error=1)
+        >>> xmmda.Filter().forecast({"a": model}, twin.initial, [0.1, 0.2]).forecast.dims
+        ('init', 'lead', 'member', 'site')
         """
         forecasts = LeadForecasts(
             self._with(obs_error), models, initial, leads, obs, errors=errors, parallel=parallel
@@ -407,3 +442,6 @@ class Filter(Options):
 
     def _with(self, obs_error: Any) -> Self:
         return self if obs_error is None else replace(self, obs_error=obs_error)
+
+
+Filter.__doc__ = docstrings.with_options(Filter)

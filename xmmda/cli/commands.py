@@ -29,12 +29,34 @@ from xmmda.cli.values import OpenChoice
 
 _FILE = click.Path(path_type=Path, readable=False)
 _FOLDER = click.Path(path_type=Path, file_okay=False)
-_ABOUT_FORECASTS = (
-    "FORECAST is PATH, for a model named after its file, or NAME=PATH. PATH may be a quoted pattern, "
-    "for a model with a file for each member or time."
-)
+_ABOUT_FORECASTS = """FORECAST is PATH, for a model named after its file or for all the models in it, or
+NAME=PATH. Repeat a name to add files to that model. PATH may be a URL, a folder of GRIB files, or a quoted
+pattern, for a model with a file for each member or time. A pattern with no name gives a model for each file,
+or one model if no two files hold the same member at the same time. Start it with ./ if its first part holds
+an equals sign."""
+_ABOUT_ALL = """'python -m xmmda' is the same program. The filter's flags are the options of xmmda.Filter,
+with hyphens for underscores; those that take functions or matrices need Python.
+
+Output is refused before any work if it cannot be written, or if it is an input, holds one or lies inside one,
+also through links and patterns. A Zarr store is replaced whole, so it counts as holding all of its groups. A
+new file may go into a folder of GRIB files, or into a store whose other groups are read. A command that fails
+or is stopped leaves its output as it was, or else whole.
+
+Inputs under 100 MB are read into memory, and larger ones go through Dask's threads, one for each core.
+--workers, --processes and --scheduler change where the work runs, and never the numbers. 'fit' and 'backtest'
+learn from one time after another, so their workers share out only the leads and the tiles of a large state. A
+terminal shows one progress bar, and is told if Numba is compiling, as it does on first use.
+
+Errors, warnings and the tally of observations are single lines on standard error. XMMDA_TRACEBACK=1 shows
+where an unforeseen error arose. The exit status is 0 if the work is done, perhaps with warnings; 1 if a file
+cannot be read, used or written; 2 if a flag or its value is wrong; and 130 after Ctrl-C or SIGTERM."""
 _FORECAST = click.Argument(["forecast"], nargs=-1, required=True)
-_PER_MEMBER = click.option("--per-member", is_flag=True, help="Write OUT_000.nc, OUT_001.nc and so on.")
+_PER_MEMBER = click.option(
+    "--per-member",
+    is_flag=True,
+    help="Write OUT_000.nc, OUT_001.nc and so on, and remove those left from a larger ensemble. They are "
+    "replaced together; if a kill leaves old beside new, with a .journal file, run the command again.",
+)
 _OUTPUT = click.Option(
     ["-o", "--output"], type=_FILE, required=True, help="NetCDF, or else .zarr, or .csv for stations."
 )
@@ -42,16 +64,22 @@ _FILTERING = (
     _FORECAST,
     _OUTPUT,
     click.Option(["--errors"], metavar="PATH", help="What 'xmmda fit' has learned."),
-    click.Option(
-        ["--paper"], is_flag=True, help="Start from the published filter's options, not our defaults."
-    ),
+    click.Option(["--paper"], is_flag=True, help="Start from the published filter's options."),
     click.Option(["--workers"], type=click.IntRange(1), metavar="N", help="Run on this many threads."),
-    click.Option(["--processes"], is_flag=True, help="Make the workers processes, in a local Dask cluster."),
-    click.Option(["--scheduler"], metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+    click.Option(
+        ["--processes"], is_flag=True, help="Make the workers processes. Needs the distributed extra."
+    ),
+    click.Option(
+        ["--scheduler"],
+        metavar="ADDRESS",
+        help="Run on this Dask cluster. Its workers need xmmda, and the inputs at the same paths.",
+    ),
 )
 
 
-@click.group("xmmda", cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    "xmmda", cls=Program, epilog=_ABOUT_ALL, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="xmmda")
 def main() -> None:
     """Several models' ensembles in, one calibrated forecast out. To see it work, run 'xmmda demo'."""
@@ -77,7 +105,8 @@ def fit(**given: Any) -> None:
     """Learn each model's bias and error from past forecasts.
 
     With --errors, learning goes on from that file, which may also be the output. Forecasts that it has
-    already learned from are skipped with a warning.
+    already learned from are skipped with a warning. A second run on the same output waits for the first, for
+    an hour at most.
     """
     _run("fit", given)
 
@@ -113,7 +142,26 @@ def backtest(delay: str | None, cross_validate: str | None, **given: Any) -> Non
     cls=Command,
     params=[each for each in _FILTERING if each.name != "errors"],
     sections=(FORECASTS, PREDICTORS, OBSERVATIONS, TABLES, FILTER),
-    epilog="FORECAST is NAME=PATTERN, or a quoted PATTERN whose files are named after their models.",
+    epilog="""FORECAST is NAME=PATTERN, or a quoted PATTERN whose files are named after their models, less any
+date: gefs_20240302.nc and gefs/20240302.nc both belong to gefs. A model with a file for each member or lead,
+or with an ending such as _v2, needs NAME=PATTERN. Of --predictors, each run reads the files that have its
+start or its times, and those with no time.
+
+Models that start less than a day apart and reach the same times are one run, which starts with the earliest.
+While such a model is awaited, nothing after its usual start is learned. If no start has several leads, each
+valid time is a run, and the errors are not by lead. If files state no start, each day's times are a run,
+which may know all earlier times. All models must have the same calendar. Where times are plain numbers, each
+start counts as a day of --keep, and --forget does not apply.
+
+A file that comes again under another name counts once, with a warning. If the values differ, and the names
+only in their date or by an ending such as _v2, the later file counts. A table whose last line is unfinished
+is tried again next time, until it has been left alone for an hour. Of a file over 100 MB that keeps growing,
+only the times within --keep are checked for changes. Errors that know a time after the newest start are
+refused; use 'xmmda backtest' for the past.
+
+Beside errors.nc, the file .errors.nc.index lists each input's times and digests, so that only new, changed
+and unverified files are opened. It may be deleted. The folder .errors.nc.history holds the snapshots, and
+forgotten.txt, whose dates are left out for as long as they are listed.""",
 )
 @click.option("--errors", metavar="PATH", required=True, help="What is learned; made if it does not exist.")
 @click.option("--today", metavar="PATTERN", help="Combine the newest start in these files, and no later one.")
@@ -124,7 +172,12 @@ def backtest(delay: str | None, cross_validate: str | None, **given: Any) -> Non
     show_default=True,
     help="How far back files that are corrected or late are taken up; 0 keeps no snapshots.",
 )
-@click.option("--forget", metavar="DATE", multiple=True, help="Unlearn this day. Repeat for several.")
+@click.option(
+    "--forget",
+    metavar="DATE",
+    multiple=True,
+    help="Unlearn the forecasts valid on this day, and deleted files of its runs. Repeat for several.",
+)
 @_PER_MEMBER
 def update(**given: Any) -> None:
     """Do the daily job: learn what is new, and combine the newest start.
@@ -141,7 +194,13 @@ def update(**given: Any) -> None:
     cls=Command,
     params=[each for each in _FILTERING if each is not _OUTPUT],
     sections=(RESTARTS, ANY_OBSERVATIONS, TABLES, FILTER),
-    epilog="FORECAST is NAME=PATTERN, a quoted pattern that matches one restart file for each member.",
+    epilog="""FORECAST is NAME=PATTERN, a quoted pattern that matches one restart file for each member. Files
+are NetCDF, or plain HDF5 with the hdf5 extra. A member's file counts as missing if its folder matches the
+pattern, if the numbering has a gap, or if the last step had it.
+
+A file for --grid lends its coordinates and masks. If it has a variable of the same name and shape as a
+restart's, it also lends that variable's dimensions and attributes. If a variable has a dimension for the
+model's time levels, give the observations a coordinate that chooses one.""",
 )
 @click.option("--state", type=_FILE, required=True, help="What the steps have learned; made by the first.")
 @click.option("--into", type=_FOLDER, metavar="DIR", help="Write a copy of each file below this folder.")
@@ -177,7 +236,13 @@ def step(**given: Any) -> None:
     epilog="ENSEMBLE is a result of xmmda, or any models' files, whose members are then pooled.",
 )
 def products(**given: Any) -> None:
-    """Write an ensemble's mean, spread, quantiles and probabilities."""
+    """Write an ensemble's mean, spread, quantiles and probabilities.
+
+    Each variable NAME gives NAME_mean and NAME_spread, the standard deviation with n - 1. The flags add
+    NAME_quantile along 'quantile', linear between members; NAME_above and NAME_below along 'threshold' (with
+    both, the second is along 'threshold_below'); and NAME_tercile along 'category'. CDO reads each of these
+    dimensions as levels, so for CDO select one level of the model, and one lead or one start.
+    """
     from xmmda.cli.products import write_products
 
     write_products(given)
@@ -204,6 +269,11 @@ def verify(by: Sequence[str], report: Path | None, output: Path | None, **given:
     """Score forecasts against observations, on the same cases.
 
     Models are scored alone and pooled. Results of xmmda are scored beside them, and stay out of the pool.
+    The table is in the units of the first forecast.
+
+    The report is one HTML page with no scripts and nothing to fetch. For each variable it says whether the
+    best result of xmmda, or else the best forecast, has a lower CRPS than --against, the pooled models, the
+    best model and climatology, and by how much. The pictures that the data allow follow, and then the table.
     """
     from xmmda.cli.scoring import score
 
@@ -213,7 +283,11 @@ def verify(by: Sequence[str], report: Path | None, output: Path | None, **given:
 @main.command(cls=Command, sections=(TABLES,))
 @click.argument("file", nargs=-1, required=True)
 def info(file: Sequence[str], **given: Any) -> None:
-    """Say how files are understood, or what errors have learned."""
+    """Say how files are understood, or what errors have learned.
+
+    It lists models, members, quantities, grid and times, and each decision made in reading, without reading
+    the gridded fields. Of errors, or of innovations, it prints the summary.
+    """
     from xmmda.cli.info import described
 
     for pattern in file:
@@ -225,7 +299,8 @@ def info(file: Sequence[str], **given: Any) -> None:
 def demo(folder: Path) -> None:
     """Run a small simulated case, with scores and a picture.
 
-    It needs no data or network, and writes to DIR, by default xmmda-demo.
+    It needs no data or network, and writes to DIR, by default xmmda-demo. It replaces only files that it made
+    and that have not changed since.
     """
     from xmmda.cli.demo import run_demo
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import Field, dataclass, fields, replace
 from itertools import groupby
 from typing import Any
 
@@ -47,7 +48,12 @@ def _choices(name: str, *others: str) -> str:
 FORECASTS = Section(
     "Forecasts",
     [
-        Flag("variable", "NAME,...|MODEL=NAME,...", "The variables to keep.", by_name(str, alone=names)),
+        Flag(
+            "variable",
+            "NAME,...|MODEL=NAME,...",
+            "The variables to keep, or each model's name for one variable.",
+            by_name(str, alone=names),
+        ),
         Flag("at", "PLACES", "Take the forecasts to the stations or the grid in this table or file.", str),
     ],
 )
@@ -57,7 +63,10 @@ PREDICTORS = Section(
         Flag(
             "predictors",
             "PATH|NAME,...",
-            "A file, table or pattern, or variables of the forecast. Repeat for several.",
+            "Every variable of a file or pattern, every column of a table, or these variables of the "
+            "forecasts, which --variable need not list. A value is a path if it names a file, or holds a "
+            "dot, a slash or a wildcard. A column that never changes at a station is static. Repeat for "
+            "several.",
             str,
             repeats=True,
         )
@@ -111,7 +120,7 @@ TABLES = Section(
         Flag(
             "columns",
             "ROLE=HEADING,...",
-            "The heading of time, station, lat and so on, or a value for all rows.",
+            "The heading of time, station, lat and so on, or a value for all rows: time=Data+Hora,lat=52.1.",
             headings,
         ),
         Flag("missing", "MARK,...", "Further numbers or texts that mark a missing value.", names),
@@ -133,69 +142,37 @@ SCORING = Section(
         Flag("seed", "N", "The same seed gives the same intervals."),
     ],
 )
-FILTER = Section(
-    "Filter",
-    [
-        Flag("method", _choices("method"), "Whose members carry the result."),
-        Flag("reference", "MODEL", "The reference model.", str),
-        Flag("order", "MODEL,...", "The order in which models are taken in.", names),
-        Flag(
-            "radius",
-            "X|NAME=X,...|auto|none",
-            "The localisation half-width, in km or the coordinate's units.",
-            by_name(word),
-        ),
-        Flag("cross_variable", "X", "The factor on covariances between variables, from 0 to 1."),
-        Flag("solver", _choices("solver"), "Dense is the paper's; local is linear in the state's size."),
-        Flag("weighting", _choices("weighting"), "How the models' weights are found."),
-        Flag("correlated_errors", None, "Learn how errors are related between models and places."),
-        Flag("inflation", "X|adaptive", "The factor on the combined covariance."),
-        Flag("local_inflation", None, "Let adaptive inflation vary in space."),
-        Flag(
-            "relaxation", "X|none", "The share by which the analysis's spread is relaxed to the forecast's."
-        ),
-        Flag("bias", _choices("bias", "none"), "How bias is learned."),
-        Flag(
-            "model_error",
-            _choices("model_error", "none", "X", "MODEL=X,..."),
-            "How model error is learned, or its variance.",
-            by_name(number, alone=word),
-        ),
-        Flag("model_error_basis", "N", "Learn model error in constant blocks of this side."),
-        Flag(
-            "initial_model_error", "X|MODEL=X,...", "The variance that learning starts at.", by_name(number)
-        ),
-        Flag("centred_noise", None, "Keep sampled model error from moving the mean."),
-        Flag("bias_rate", "X|none", "The weight of the newest time in the bias."),
-        Flag("model_error_rate", "X|none", "The weight of the newest time in the model error."),
-        Flag("inflation_rate", "X|none", "The weight of the newest time in the inflation."),
-        Flag("obs_error_rate", "X|none", "The same in a step's factor on their error; 0 takes it as stated."),
-        Flag(
-            "static_covariance",
-            "N|MODEL=X,...",
-            "Fixed covariances: the number of forecasts to average, or each model's variance.",
-            by_name(number, alone=word),
-        ),
-        Flag("members", "N", "The size of the result."),
-        Flag("bounds", "LOW:HIGH|VARIABLE=LOW:HIGH,...", "Either end may be empty.", by_name(interval)),
-        Flag(
-            "transform",
-            _choices("transform", "VARIABLE=NAME,..."),
-            "The scale on which a bounded variable is modelled.",
-            by_name(str),
-        ),
-        Flag(
-            "ordered",
-            "LOW:HIGH,...|auto|none",
-            "Variables of which each is at most the next, such as d2m:t2m.",
-            chains,
-        ),
-        Flag("window", "DURATION", "Reports this near a forecast's time belong to it, such as 30min."),
-        Flag("superob", "X|none", "Average each set's reports in boxes of this size, in --radius's units."),
-        Flag("gross_error", "X|none", "The standard deviations beyond which an observation is suspect."),
-        Flag("seed", "N", "The same seed gives the same numbers."),
-    ],
-)
+# Functions and matrices need Python, and --obs-error is among the observations' flags.
+_WITHOUT_FLAG = {"taper", "obs_error", "obs_covariance", "obs_operator", "maps"}
+# How an option is typed, unless it is a switch or a number.
+_SYNTAX: dict[str, tuple[str, Reader]] = {
+    **{name: (_choices(name), word) for name in ("method", "solver", "weighting")},
+    "reference": ("MODEL", str),
+    "order": ("MODEL,...", names),
+    "radius": ("X|NAME=X,...|auto|none", by_name(word)),
+    "inflation": ("X|adaptive", word),
+    "bias": (_choices("bias", "none"), word),
+    "model_error": (_choices("model_error", "none", "X", "MODEL=X,..."), by_name(number, alone=word)),
+    "model_error_basis": ("N", word),
+    "initial_model_error": ("X|MODEL=X,...", by_name(number)),
+    "static_covariance": ("N|MODEL=X,...", by_name(number, alone=word)),
+    "members": ("N", word),
+    "bounds": ("LOW:HIGH|VARIABLE=LOW:HIGH,...", by_name(interval)),
+    "transform": (_choices("transform", "VARIABLE=NAME,..."), by_name(str)),
+    "ordered": ("LOW:HIGH,...|auto|none", chains),
+    "window": ("DURATION", word),
+    "seed": ("N", word),
+}
+
+
+def _flag(option: Field[Any]) -> Flag:
+    plain = {"bool": None, "float": "X"}.get(str(option.type), "X|none")
+    metavar, read = _SYNTAX.get(option.name, (plain, word))
+    first_sentence = re.split(r"(?<=\.)\s", option.metadata["about"])[0]
+    return Flag(option.name, metavar, " ".join(first_sentence.split()), read)
+
+
+FILTER = Section("Filter", [_flag(each) for each in fields(Options) if each.name not in _WITHOUT_FLAG])
 
 
 class _Option(click.Option):

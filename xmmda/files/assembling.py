@@ -216,9 +216,98 @@ def ensembles(models: Mapping[str, Labelled] | Ensembles, *, variable: VariableC
     InputError
         If units or calendars cannot be reconciled, or a model shares no time with the others.
 
+    Notes
+    -----
+    These rules hold for files too. ``xmmda info FILE`` shows each decision that they lead to.
+
+    **Names.** The axes are recognised as follows, and other dimensions keep their names. Bounds, grid
+    mappings, text, and fields that do not vary by member or time become coordinates.
+
+    - ``member``: ``number``, ``realization``, ``ens``, ``ensemble``, ``M``, ``member_id``, ``mem``, GenCast's
+      ``sample``, or the standard name ``realization``.
+    - ``model``: ``source_id``, ``model_id``, or a ``model``, ``source``, ``institution`` or ``centre`` label
+      on each member.
+    - ``time``: ``valid_time``, WRF's ``Times`` and ``XTIME``, the standard name ``time``, or any dimension of
+      dates. A dimension of one date that no field has, as river models write, dates all the fields.
+    - ``init``: ``forecast_reference_time`` as a name or a standard name, ``init_time``, ``reftime``, C3S's
+      ``indexing_time``, or a reforecast's ``hdate``. Where models started at different times, a forecast's
+      start is the earliest, and leads count from it.
+    - ``lead``: ``forecast_period``, ``step``, ``lead_time``, ``leadtime``, ``prediction_timedelta``, IRI's
+      ``L``, C3S's ``forecastMonth``, or any dimension of timedeltas.
+
+    A coordinate ``time`` with no standard name is the valid time, with these exceptions. It is the start
+    beside a dimension of leads, beside dates that are ``time`` plus a lead, or beside one
+    ``prediction_timedelta``, ``step`` or ``leadtime``. It is the lead if it holds lengths of time, beside a
+    start or GraphCast's ``datetime``. Beside one nonzero lead of another name it draws a warning; rename it
+    to ``init`` or ``valid_time``. A lead that was dropped, as by ``sel(..., drop=True)``, leaves no trace, so
+    ``time`` is then the valid time.
+
+    **Variables** are paired by name, then by parameter, then by being the only one. The parameter is the
+    ``standard_name``, or comes from a usual name such as ``t2m``, ``tas`` or ``prmsl``. A mapping in
+    ``variable`` overrules the standard names. Paired fields are refused unless they agree in:
+
+    - the parameter. Near relatives, such as skin and sea-surface temperature, only draw a warning.
+    - the level, from a scalar coordinate or GRIB's keys. Heights may differ by 1 m or 5 %. Depths, and
+      observations' heights, may differ within 10 m of the surface.
+    - GRIB's layer and product, as the attributes ``GRIB_layer`` and ``GRIB_product``. A product may be
+      compared with observations of the value.
+    - the statistic, from ``cell_methods``, GRIB's ``stepType`` or a name such as ``tasmax``. A sum may be
+      paired with a mean.
+    - the period's length, to 11 %, from bounds, GRIB's step range or IRI's ``pointwidth``.
+    - being an anomaly or a full value, from ``standard_name``, ``long_name`` or ``units_metadata``, unless
+      one of them has no standard name.
+
+    Arithmetic leaves names and GRIB keys as they were. So observations that differ from a forecast only in
+    those, or in the period of a mean, draw a warning instead. Values that are far apart also draw a warning,
+    if the models are in memory or under 8 MiB each.
+
+    **Units** are converted to the first model's, and observations to the forecast's. Missing units are taken
+    to be the same.
+
+    - ``C``, ``F``, ``degrees Kelvin`` and ``0.1 degC`` are temperatures. Anomalies, differences and errors
+      are converted without the offset.
+    - A mass of water becomes a depth by 1000 kg m⁻³, and a geopotential a height by 9.80665 m s⁻². Rates such
+      as ``mm/month`` use the length of each valid time's month.
+    - Logarithmic units such as ``dBZ`` are never converted. Nor is salinity in ``1``, ``1e-3``, ``psu``,
+      ``ppt`` or ``g/kg``, each of which means about 35.
+    - Totals or means over different periods become the shortest intervals that all models can give, with a
+      warning.
+    - Winds along a grid's axes (GRIB's flag, ``x_wind``, WRF's ``U10``) are turned to east and north, if
+      both components are at the same points.
+
+    **Places.** Grids are the same if they agree to float32's precision, in either longitude convention and
+    any order; the first model's coordinates are kept. Latitudes and longitudes may be in radians. A grid that
+    has only a CF ``grid_mapping`` keeps its own coordinates, so ``radius`` is in their units, and it is
+    unprojected where it is compared with another. Each field of WRF, WPS and ROMS lies at its own staggered
+    points. A depth is matched with a height that counts upwards. Fields are missing where a variable
+    ``mask``, ``mask_rho``, ``mask_u``, ``mask_v`` or ``tmask`` is 0. The orography and the land-sea mask are
+    kept as coordinates, whatever ``variable`` says.
+
+    Data in memory may be a model's state. So their masked values and their ``x_wind`` stay as they are,
+    unless the models' masks or grids differ. Observations are still compared with unmasked cells alone.
+
+    **Times** in the standard, ``noleap``, ``all_leap`` and ``julian`` calendars are paired by date and time
+    of day, and plain numbers to within rounding. Monthly and seasonal series are paired by month, in any
+    calendar and wherever in the month they are stamped. Daily ``360_day`` dates are refused beside another
+    calendar.
+
+    Means, totals and extremes with time bounds, or GRIB's step range, are paired by their periods. A
+    DataArray cannot hold time bounds, so pass the Dataset. Periods take the stamps of the first model that
+    has them, preferring one in the standard calendar or one that also holds instants. Observations, and the
+    other forecasts of ``verify``, take the forecast's stamps; ``xmmda update`` takes those that lie latest in
+    their periods. A Dataset with ``cell_methods`` of ``time: point`` is never restamped. Periods that only
+    overlap, such as days from 0 h and from 12 h, are paired by their stamps, with a warning. The result's
+    members stay continuous across the leads that a model lacks here; they can jump at leads that were NaN
+    already, or that only some runs lack.
+
     Examples
     --------
-    >>> forecast = xmmda.ensembles({"ecmwf": ecmwf, "ukmo": ukmo})  # doctest: +SKIP
+    >>> import xarray as xr, xmmda
+    >>> ecmwf = xr.DataArray([280.0, 281.0, 282.0], dims="number", attrs={"units": "K"})
+    >>> ukmo = xr.DataArray([7.85, 8.85], dims="realization", attrs={"units": "degC"})
+    >>> xmmda.ensembles({"ecmwf": ecmwf, "ukmo": ukmo}).round(2).values
+    array([[280., 281., 282.],
+           [281., 282.,  nan]])
     """
     given: Mapping[Any, Any]
     if isinstance(models, xr.DataTree):

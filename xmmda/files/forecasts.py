@@ -135,9 +135,86 @@ def open_ensembles(
         If the models' units, times or calendars cannot be reconciled, or their fields are not the same
         quantity.
 
+    Notes
+    -----
+    A format is recognised from the file's contents. Zarr and GRIB need the extras ``zarr`` and ``grib``.
+    ``ensembles`` says how names, variables, units, places and times are understood.
+
+    **Models and members.** In a file with a ``model`` dimension, a variable without it is an observation,
+    and is left for ``open_observations``. If a file's root has no fields, its groups are models, or members
+    if they are named like ``member_01``. The order of the files matters only to members with no labels.
+
+    Runs from several starts are a hindcast. They are one time-lagged ensemble if they share a valid time and
+    number their members on from one another, or if they start less than a day apart and hold the same valid
+    times.
+
+    **Missing values** are those equal to ``_FillValue``, ``missing_value`` or NetCDF's default fill value,
+    and those outside ``valid_range``, ``valid_min`` or ``valid_max``. Records with no time are left out.
+    Bytes and shorts are unsigned if ``_Unsigned`` or their valid range says so. In Zarr 2 a ``fill_value`` of
+    0 is the format's default, so zeros are values, with a warning, unless the field is packed or has a
+    ``missing_value``. Values packed with an ``add_offset`` are rid of its rounding.
+
+    **Units of time** may be any that UDUNITS accepts, with a zone, or CDO's and ICON's ``day as %Y%m%d.%f``.
+    Months are calendar months. The calendars ``utc`` and ``tai`` are read as ``standard``, without leap
+    seconds. ERA5's ``expver`` is merged into one series. A month that is stamped with the end of its bounds,
+    as by CESM, gets their start. Time bounds, or IRI's ``pointwidth``, tell a backtest when an averaged
+    observation becomes known.
+
+    **GRIB.** All of a model's messages are sorted into one Dataset, with cfgrib's names and attributes. One
+    start with several steps lies along ``lead``, or along ``time`` if every file holds a single step.
+
+    - Control, perturbed and single runs are members, and the ensemble's own mean is left out beside them.
+      Different values for one member in different files are more members.
+    - Probabilities (in %), percentiles, spreads and errors get names such as ``tp_probability_above_0p25``,
+      ``tp_percentile_90`` and ``t2m_spread``. Beside members or a mean, ``variable`` must ask for them.
+    - Layers lie along an axis of their tops, or get names such as ``soilw_0_to_0p1`` if they share a top.
+    - One parameter for several chemicals, aerosols, tiles, bands, kinds of level or statistics gives a
+      variable for each, such as ``t_isobaricInhPa``, ``t_surface`` or ``prate_mean``.
+    - Totals, means and extremes get a coordinate such as ``tp_period``: the length of the period that ends
+      at each valid time. Totals that you open with cfgrib have lost it, and draw a warning beside another
+      model.
+    - A month's mean is valid in that month, and lagged seasonal members get their nominal start.
+    - Of the same field twice, ERA5's final version and the shortest total are preferred.
+
+    Points may be scanned in any order that GRIB allows. Lambert, Albers, Mercator and polar stereographic
+    grids are placed by PROJ, on the message's own Earth, and the others by ecCodes. Rows that are offset by
+    half a step, and oblique Mercator grids, are refused. What cannot be read, such as spherical harmonics or
+    a template that ecCodes does not know, is left out with a warning unless it was asked for. ICON's files
+    hold no coordinates; add those of its grid file with ``preprocess``.
+
+    **Archives.** These layouts need no renaming:
+
+    - WeatherBench 2: ERA5's long names are paired with short ones, such as ``10m_u_component_of_wind`` with
+      ``u10``. ``total_precipitation_6hr`` is over 6 hours, and ``level`` is in hPa. A field in a file that
+      states no units gets ERA5's; one in memory, or after ``preprocess``, may have been converted, and gets
+      none.
+    - GraphCast and GenCast: the same, and each ``batch`` starts at ``datetime`` less ``time``. Batches from
+      one start are an ensemble.
+    - EUPPBench: reforecast ``year`` 20 starts one year before ``time``, and ``year`` 1 twenty.
+    - verif, as NetCDF or text: the forecast is ``ensemble``, or ``e0``, ``e1`` and so on, or else ``fcst``.
+      ``open_observations`` takes ``obs``.
+
+    **URLs** need the ``remote`` extra for HTTP, gcsfs for ``gs://`` and s3fs for ``s3://``. Zarr is read
+    lazily, and needs consolidated metadata if the server lists no folders. So is NetCDF-4, with the
+    ``remote`` extra, if the server sends parts of files. Both are read from their root, so put a Zarr group's
+    name in the URL. Anything else is read from a temporary copy, which is removed when Python exits. A ``*``
+    matches several files where the service lists them. A remote worker cannot read a temporary copy.
+
+    **Chunks.** An automatic chunk holds a run of times if several fit in 4 MiB. Otherwise it holds one time,
+    or a band of it along the slowest horizontal dimension.
+
+    **Files that are open twice.** HDF5 can crash when a file with variable-length strings, such as station
+    names, is open twice in one process. xmmda reads such files through a copy in memory, or a memory map
+    above 4 MiB, and raises a ``FileError`` if a mapped file is overwritten in place. Two handles that you
+    open with xarray yourself can still crash.
+
     Examples
     --------
-    >>> forecast = xmmda.open_ensembles({"ecmwf": "ecmwf.nc", "ukmo": "ukmo/member_*.nc"})  # doctest: +SKIP
+    >>> import xarray as xr, xmmda
+    >>> for name in "ecmwf", "ukmo":
+    ...     xr.Dataset({"t2m": ("number", [280.0, 281.0])}).to_netcdf(f"{name}.nc")
+    >>> xmmda.open_ensembles(["ecmwf.nc", "ukmo.nc"]).model.values.tolist()
+    ['ecmwf', 'ukmo']
     """
     models, same_grid = open_models(sources, variable, chunks, preprocess, storage_options)
     named = sources.values() if isinstance(sources, Mapping) else [sources]

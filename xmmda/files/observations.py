@@ -118,7 +118,7 @@ def open_observations(
     chunks: Chunks = "auto",
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
-    """Open observations from a CSV table or DWD's ZIP archive of one, or from NetCDF, Zarr or GRIB files.
+    """Open observations from tables, NetCDF, Zarr, GRIB, IODA, BUFR or DART's ``obs_seq`` files.
 
     Parameters
     ----------
@@ -137,7 +137,7 @@ def open_observations(
     decimal
         For tables: the decimal mark, ``"."`` or ``","``. Needed only if no number settles it.
     encoding
-        For tables: the text encoding, if it is not Unicode.
+        For tables: the text encoding, if it is not Unicode. By default cp1252, with a warning.
     columns
         For tables: the heading of each role (``"time"``, ``"station"``, ``"lat"``, ``"zone"``, ...) that is
         not detected, or of each variable that is to be renamed. ``"time"`` may have a list of headings.
@@ -164,9 +164,102 @@ def open_observations(
     InputError
         If a table is malformed or ambiguous.
 
+    Notes
+    -----
+    CF ragged files, profiles, and a file for each station are laid out like tables. Observations by start and
+    lead become one series along their valid times, and are refused if the starts disagree about the time that
+    most of them reach. ``open_ensembles`` and ``ensembles`` say how gridded files are read.
+
+    - The values -999, -999.9, -9999, -9999.9 and -99999 are missing.
+    - The file's own error is a ``standard_error`` attribute, or else an ancillary variable, ``NAME_error`` or
+      an error column.
+    - A value is missing if an ancillary flag, ``NAME_qc``, ``POSITION_QC`` or ``quality_level`` calls it bad,
+      suspect or missing in its ``flag_meanings``. Without meanings, 3, 4 and 9 in ``NAME_qc`` do so, as in
+      Argo, and other flags draw a warning.
+    - Argo's ``NAME_ADJUSTED`` takes the place of ``NAME``, unless ``variable`` chooses one of them.
+      For a model on plain depths, Argo's profiles need a ``depth`` of their own.
+    - A column or variable ``passive`` (true or false, 1 or 0, yes or no) marks what is only compared. A
+      column ``set`` names each row's observing system.
+    - A wind's speed and direction become components, with the speed's error, if the forecast has only those.
+
+    **Tables** may be UTF-8, UTF-16 or UTF-32, and parted by commas, semicolons, tabs, bars or spaces. Titles,
+    comments, blank rows and repeated headings are skipped, and so is a note or a total under the table, with
+    a warning. These headings are known, in any case:
+
+    - The time: ``time``, ``date``, ``datetime``, ``timestamp``, ``valid`` or ``yyyymmdd``; a date with
+      ``time``, ``hhmm``, or ``hour`` and ``minute``; or ``year``, ``month``, ``day`` or ``doy`` and so on.
+    - The zone, by default UTC: ``tz`` or ``timezone``. It may also stand in the time's heading or cells, as
+      in ``time (EST)``, ``+01:00`` or ``Europe/Berlin``. ``CST`` and ``IST`` are ambiguous, and refused.
+    - The place: ``lat``, ``latitude``, ``lon``, ``longitude``, ``long``, ``lng``, ``station_latitude``,
+      ``station_longitude``, ``site``, ``scale``, ``x`` or ``y``. Angles may be written as ``46°30'N``.
+    - The level: ``level``, ``lev``, ``plev``, ``depth``, ``height``, ``altitude`` or ``elevation``; also
+      ``pressure`` or ``pres``, if the forecast is on pressure levels.
+    - The station, always text: ``station``, ``station_id``, ``stid``, ``id``, ``wmo`` or ``icao``.
+    - The lead: ``leadtime``, ``lead_time`` or ``forecast_period``. It is added to the times in verif's
+      layout. Elsewhere it draws a warning, unless the times are headed ``valid_time``.
+    - The error: ``error``, ``std``, ``sigma`` or ``uncertainty``, or ``NAME_error`` with several variables.
+
+    Any other column of numbers is an observed variable, and any other column of text is a label. Units go in
+    brackets after the heading, in a row under the headings, or after each number. ``NA`` and the like are
+    missing, and so is a number such as 999.9 if it is over ten times all others in its column. ``T`` is a
+    trace, and counts as 0. A column that cannot be read is left out, unless it was asked for or is the only
+    one. A row without a time is kept, and belongs to no forecast.
+
+    In a long table, a column ``variable``, ``quantity``, ``parameter`` or ``element`` names the quantity of
+    each row's ``value``; so does ``type``, if some of its names are usual ones. Each row may have its own
+    ``units``, ``error``, and ``flag`` or ``qc``. Name other headings with
+    ``columns={"quantity": ..., "value": ...}``.
+
+    **Services' tables** are known by their headings, and get their documented units, scales, marks and flags.
+    A column that is not documented has no units.
+
+    - NOAA: NDBC's buoys, Global Summary of the Day, GHCN-Daily, and ISD's temperatures and pressure. The
+      Summary's ``STP`` gets its thousand back, and its rain is missing if flagged ``H`` or ``I``.
+    - DWD: 10-minute, hourly and daily tables, or a station's ZIP archive, which gives each day's place and
+      time zone. Without it, 10-minute times before 2000 are in MEZ, and hourly ones draw a warning. No other
+      kind of archive is read.
+    - KNMI: hourly and daily tables, and rain gauges. The list of stations gives their places.
+    - SMHI: instants, days and months. Values flagged ``Y``, which may be only roughly checked, are kept.
+    - ECA&D: daily series, whose suspect values are missing.
+    - USGS: tab-separated series of discharge, stage, temperature and rain.
+    - Iowa Environmental Mesonet: airport reports. Give a ``zone`` if you did not order them in UTC.
+
+    A daily row keeps its date and gets time bounds, so it is compared with the forecast of the same period.
+    That is the UTC day, though GHCN's and ECA&D's stations have days of their own. SMHI states each period.
+    DWD's rain runs from 06 UTC, and that of KNMI's gauges to 08 UTC, if ``variable`` reads it alone. Rows are
+    stamped with the start of their day; shift them with ``preprocess`` for totals that are stamped with its
+    end.
+
+    **IODA, obs_seq and BUFR** give a row for each report or level, and a variable for each quantity. One
+    pattern may match files of several systems. A row lies at its ``pressure``, ``height`` above the sea,
+    ``depth`` or ``model_level``, or else at the surface, and is compared with the field there: a sonde's
+    temperature with ``T``, and a station's with ``t2m``. Reports that the forecast has no level for are left
+    out with a warning.
+
+    - IODA, versions 1 to 3: values are ``ObsValue``, with a row for each ``channel``, and errors
+      ``ObsError`` or else ``EffectiveError``. A report is left out if the last ``EffectiveQC`` is above 1, or
+      else if ``PreQC`` or ``QualityMarker`` is above 3. ``EffectiveQC`` 1 is passive. The set is the
+      platform, or the file's name without its date. Sea temperatures without units are in °C if none is
+      above 100.
+    - ``obs_seq``, as text: values are the copy named "observation", under standard names where the type is
+      known, and the set is the type. A report is left out if DART's quality control is 4, 6, 7 or 8, or else
+      if the first quality field is above 3; 1, 3 and 5 are passive. Salinity in kg/kg becomes g/kg. ``loc1d``
+      gives ``x``, and times in days. Binary files, scale heights and the types' metadata are not read.
+    - BUFR, with the ``bufr`` extra: temperature, humidity, wind, pressure, geopotential height, rain, and the
+      sea's temperature and salinity. It has no errors, so give ``error``. A report is left out if an
+      associated field says bad or suspect, or its confidence is under 25 %, and so is the wind of an aircraft
+      that rolls. The set is ``land_surface``, ``sea_surface``, ``sounding``, ``aircraft`` or ``ocean``.
+      Sondes drift, and a flight level becomes its pressure in the standard atmosphere. BUFR from satellites,
+      or with local tables such as PREPBUFR's, is not read.
+
     Examples
     --------
-    >>> obs = xmmda.open_observations("stations.csv", error=0.5, units="degC")  # doctest: +SKIP
+    >>> import xmmda
+    >>> with open("buoys.csv", "w") as table:
+    ...     print("station,time,lat,lon,temperature (degC)", file=table)
+    ...     print("46005,2004-01-31 00:00,46.0,-131.0,8.3", file=table)
+    >>> xmmda.open_observations("buoys.csv", error=0.5).temperature.values
+    array([8.3])
     """
     paths, wanted = locate(source, storage_options), as_list(() if variable is None else variable)
     marks = [missing] if isinstance(missing, str | int | float | np.number) else list(missing or ())

@@ -30,7 +30,27 @@ class _LorenzModel(ABC):
             raise OptionError(f"dt is {self.dt}; give a positive time step")
 
     def __call__(self, state: xr.DataArray, start: float, end: float) -> xr.DataArray:
-        """Advance a state, or an ensemble of them, from ``start`` to ``end``."""
+        """Advance a state, or an ensemble of them, from ``start`` to ``end``.
+
+        Parameters
+        ----------
+        state
+            The state at ``start``. Further dimensions, such as ``member``, are carried along.
+        start, end
+            The two times, in the model's units.
+
+        Returns
+        -------
+        xarray.DataArray
+            The state at ``end``.
+
+        Examples
+        --------
+        >>> from xmmda.models import Lorenz96
+        >>> model = Lorenz96()
+        >>> model(model.spun_up(), 0, 0.1).shape
+        (40,)
+        """
         if not end >= start:
             raise InputError(f"cannot run from time {start} back to {end}; give an end after the start")
         dims = self._dims_of(state)
@@ -48,7 +68,25 @@ class _LorenzModel(ABC):
         return with_values(state, np.ascontiguousarray(advanced, dtype=dtype))
 
     def spun_up(self, seed: int = 0) -> xr.DataArray:
-        """A labelled state on the model's attractor; each seed gives another."""
+        """A labelled state on the model's attractor; each seed gives another.
+
+        Parameters
+        ----------
+        seed
+            Seed of the random state that the model is run from.
+
+        Returns
+        -------
+        xarray.DataArray
+            One state, with no ``member``.
+
+        Examples
+        --------
+        >>> from xmmda.models import Lorenz96
+        >>> model = Lorenz96()
+        >>> model.spun_up(seed=1).shape
+        (40,)
+        """
         return self(self._random_state(np.random.default_rng(seed)), 0.0, _SPIN_UP_TIME)
 
     def _dims_of(self, state: xr.DataArray) -> tuple[str, ...]:
@@ -72,6 +110,12 @@ class Lorenz63(_LorenzModel):
         The constants in dx/dt = σ(y - x), dy/dt = x(ρ - z) - y, dz/dt = xy - βz.
     dt
         The longest Runge-Kutta step.
+
+    Examples
+    --------
+    >>> from xmmda.models import Lorenz63
+    >>> Lorenz63(rho=30).spun_up().component.values.tolist()
+    ['x', 'y', 'z']
     """
 
     sigma: float = 10.0
@@ -107,6 +151,12 @@ class Lorenz96(_LorenzModel):
         The size of `spun_up`'s state, when ``forcing`` is one number.
     dt
         The longest Runge-Kutta step.
+
+    Examples
+    --------
+    >>> from xmmda.models import Lorenz96
+    >>> Lorenz96(forcing=10, sites=12).spun_up().shape
+    (12,)
     """
 
     forcing: ArrayLike = 8.0
@@ -154,6 +204,12 @@ class TwoScaleLorenz96(_LorenzModel):
         The coupling, and the ratios of amplitude and of speed between the scales.
     dt
         The longest Runge-Kutta step.
+
+    Examples
+    --------
+    >>> from xmmda.models import TwoScaleLorenz96
+    >>> TwoScaleLorenz96(sites=8, small_scales=4).spun_up().sizes["scale"]
+    5
     """
 
     forcing: ArrayLike = 10.0

@@ -35,6 +35,14 @@ class WithModelError:
         Whether all members get the same draw, so that their spread says nothing of the error.
     seed
         Seed of the draws.
+
+    Examples
+    --------
+    >>> from xmmda.models import Lorenz96, WithModelError
+    >>> model = WithModelError(Lorenz96(), covariance=0, bias=2)
+    >>> state = model.spun_up()
+    >>> (model(state, 0, 0.1) - Lorenz96()(state, 0, 0.1)).mean().round(6).item()
+    2.0
     """
 
     def __init__(
@@ -52,7 +60,27 @@ class WithModelError:
         self._root = _square_root(np.asarray(covariance, dtype=float))
 
     def __call__(self, state: xr.DataArray, start: float, end: float) -> xr.DataArray:
-        """Advance a state, or an ensemble of them, from ``start`` to ``end`` and add the error."""
+        """Advance a state, or an ensemble of them, from ``start`` to ``end`` and add the error.
+
+        Parameters
+        ----------
+        state
+            The state at ``start``. Further dimensions, such as ``member``, are carried along.
+        start, end
+            The two times, in the model's units.
+
+        Returns
+        -------
+        xarray.DataArray
+            The state at ``end``.
+
+        Examples
+        --------
+        >>> from xmmda.models import Lorenz96, WithModelError
+        >>> model = WithModelError(Lorenz96(), covariance=0.1)
+        >>> model(model.spun_up(), 0, 0.1).shape
+        (40,)
+        """
         advanced = self.model(state, start, end)
         if end == start:
             return advanced
@@ -65,7 +93,25 @@ class WithModelError:
         return advanced.copy(deep=False, data=values.astype(advanced.dtype, copy=False))
 
     def spun_up(self, seed: int = 0) -> xr.DataArray:
-        """A labelled state on the attractor of the model without its error."""
+        """A labelled state on the attractor of the model without its error.
+
+        Parameters
+        ----------
+        seed
+            Seed of the random state that the model is run from.
+
+        Returns
+        -------
+        xarray.DataArray
+            One state, with no ``member``.
+
+        Examples
+        --------
+        >>> from xmmda.models import Lorenz96, WithModelError
+        >>> model = WithModelError(Lorenz96(), covariance=0.1)
+        >>> model.spun_up(seed=1).shape
+        (40,)
+        """
         return spun_up_state(self.model, seed)
 
     def _draw(self, draws: int, size: int, start: float, end: float) -> Floats:

@@ -51,6 +51,12 @@ class ShallowWater:
         The hours in which the flow returns to the jets.
     damping
         The hours in which a wave two cells long decays.
+
+    Examples
+    --------
+    >>> from xmmda.models import ShallowWater
+    >>> sorted(ShallowWater(points=16).spun_up())
+    ['h', 'u', 'v']
     """
 
     points: int = 32
@@ -69,7 +75,27 @@ class ShallowWater:
             raise OptionError(f"points is {self.points}; give at least {_FEWEST_POINTS}")
 
     def __call__(self, state: xr.Dataset, start: Any, end: Any) -> xr.Dataset:
-        """Advance a state, or an ensemble of them, from ``start`` to ``end``."""
+        """Advance a state, or an ensemble of them, from ``start`` to ``end``.
+
+        Parameters
+        ----------
+        state
+            The state at ``start``. Further dimensions, such as ``member``, are carried along.
+        start, end
+            The two times, as dates or in hours.
+
+        Returns
+        -------
+        xarray.Dataset
+            The state at ``end``.
+
+        Examples
+        --------
+        >>> from xmmda.models import ShallowWater
+        >>> model = ShallowWater(points=16)
+        >>> model(model.spun_up(), 0, 6).h.shape
+        (16, 16)
+        """
         span = end - start
         seconds = float(span) * _HOUR if isinstance(start, Real) else pd.Timedelta(span).total_seconds()
         if not seconds >= 0:
@@ -93,7 +119,25 @@ class ShallowWater:
         )
 
     def spun_up(self, seed: int = 0) -> xr.Dataset:
-        """A labelled state on the model's attractor; each seed gives another."""
+        """A labelled state on the model's attractor; each seed gives another.
+
+        Parameters
+        ----------
+        seed
+            Seed of the random state that the model is run from.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state, with no ``member``.
+
+        Examples
+        --------
+        >>> from xmmda.models import ShallowWater
+        >>> model = ShallowWater(points=16)
+        >>> model.spun_up(seed=1).h.shape
+        (16, 16)
+        """
         centres = (np.arange(self.points) + 0.5) * self.width / self.points
         coords = {dim: (dim, centres, {"units": "km", "modulo": self.width}) for dim in "yx"}
         values = np.repeat(self._jets(centres)[..., None], self.points, axis=-1)

@@ -27,6 +27,13 @@ class TwinExperiment:
         coordinate of that name if it varies.
     initial
         Each model's ensemble at the first time, on ``model`` and ``member``. Smaller ones end in NaN.
+
+    Examples
+    --------
+    >>> from xmmda.models import Lorenz96, twin_experiment
+    >>> twin = twin_experiment(Lorenz96(), {"a": 10, "b": 5}, cycles=3, interval=0.1, obs_error=1)
+    >>> twin.truth.shape
+    (3, 40)
     """
 
     truth: xr.DataArray
@@ -68,6 +75,14 @@ def twin_experiment(
     Returns
     -------
     TwinExperiment
+        The truth, the observations and the first ensembles.
+
+    Examples
+    --------
+    >>> from xmmda.models import Lorenz96, twin_experiment
+    >>> twin = twin_experiment(Lorenz96(), {"a": 10, "b": 5}, cycles=3, interval=0.1, obs_error=1)
+    >>> dict(twin.initial.sizes)
+    {'model': 2, 'member': 10, 'site': 40}
     """
     if not members or min(members.values()) < 1:
         raise OptionError(

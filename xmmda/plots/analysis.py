@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from xmmda import docstrings
 from xmmda.exceptions import InputError
 from xmmda.grids.axes import FORECAST_DIMS, Labelled, latitude_longitude
 from xmmda.plots.cells import longitudes_near
@@ -20,6 +21,7 @@ _USED: dict[str, Any] = {"marker": ".", "color": "black"}
 _REJECTED: dict[str, Any] = {"marker": "X", "markersize": 9, "color": VERMILION, "markeredgecolor": "white"}
 
 
+@docstrings.with_sample
 def increments(
     analysis: Labelled,
     forecast: Labelled,
@@ -49,6 +51,11 @@ def increments(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.increments(fc.mmda.assimilate(obs, obs_error=0.5), fc.mmda.combine())
     """
     after, before = (field_of(data, "member", variable) for data in (analysis, forecast))
     try:

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from xmmda import docstrings
 from xmmda.exceptions import InputError, OptionError
 from xmmda.files import restore_labels
 from xmmda.grids.axes import SPATIAL_SCALE, Labelled
@@ -22,13 +23,15 @@ Panels = Axes | Sequence[Axes] | NDArray[Any] | None
 _PANELS_IN_A_ROW = 4
 
 
+@docstrings.with_sample
 def weights(weights: Labelled, *, variable: str | None = None, ax: Panels = None) -> Axes | NDArray[Any]:
     """How much the forecast follows each model.
 
     A state on a grid or at stations gives a map for each model, on one scale. A state along one dimension,
     such as ``site``, gives a line for each model. A state with no dimensions gives lines by lead or time,
     or else bars. Other dimensions are averaged, and the label says so: select first to see one time, level
-    or model. Weights ``by_scale`` give a row of maps, or a panel of lines, for each scale.
+    or model. Weights ``by_scale`` give a row of maps, or a panel of lines, for each scale. The
+    colour scale of the maps leaves out the most extreme 0.5 % of the values at each end.
 
     Parameters
     ----------
@@ -43,11 +46,16 @@ def weights(weights: Labelled, *, variable: str | None = None, ax: Panels = None
     -------
     matplotlib.axes.Axes or numpy.ndarray
         The axes, in an array if there are several.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.weights(fc.mmda.weights(errors=fc.mmda.fit(obs)))
     """
     field = field_of(_with_models(weights), "model", variable)
     return _draw(field, "weight", ax, signed=False)
 
 
+@docstrings.with_sample
 def bias(errors: xr.Dataset, *, variable: str | None = None, ax: Panels = None) -> Axes | NDArray[Any]:
     """Each model's learned bias, laid out as by `weights`.
 
@@ -61,10 +69,16 @@ def bias(errors: xr.Dataset, *, variable: str | None = None, ax: Panels = None) 
     Returns
     -------
     matplotlib.axes.Axes or numpy.ndarray
+        The axes, in an array if there are several.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.bias(fc.mmda.fit(obs))
     """
     return _draw(_learned(errors, "bias", variable), "bias", ax, signed=True)
 
 
+@docstrings.with_sample
 def model_error(errors: xr.Dataset, *, variable: str | None = None, ax: Panels = None) -> Axes | NDArray[Any]:
     """The variance of each model's learned error, laid out as by `weights`.
 
@@ -78,6 +92,11 @@ def model_error(errors: xr.Dataset, *, variable: str | None = None, ax: Panels =
     Returns
     -------
     matplotlib.axes.Axes or numpy.ndarray
+        The axes, in an array if there are several.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.model_error(fc.mmda.fit(obs))
     """
     return _draw(_learned(errors, "model_error", variable), "model error variance", ax, signed=False)
 

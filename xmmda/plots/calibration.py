@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from xmmda import docstrings
 from xmmda.exceptions import InputError, OptionError
 from xmmda.files import Ensembles
 from xmmda.inputs.observation_record import Obs
@@ -18,6 +19,7 @@ from xmmda.verification.calibration import BINS, Calibration
 from xmmda.verification.scores import begin, warn_of_seasons
 
 
+@docstrings.with_sample
 def rank_histogram(
     forecasts: Ensembles | Mapping[str, Ensembles],
     obs: Obs,
@@ -42,10 +44,16 @@ def rank_histogram(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.rank_histogram(fc, obs)
     """
     return draw_ranks(_assessed(forecasts, obs), variable, ax)
 
 
+@docstrings.with_sample
 def spread_error(
     forecasts: Ensembles | Mapping[str, Ensembles],
     obs: Obs,
@@ -69,10 +77,16 @@ def spread_error(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.spread_error(fc, obs)
     """
     return draw_spread(_assessed(forecasts, obs), variable, ax)
 
 
+@docstrings.with_sample
 def reliability(
     forecasts: Ensembles | Mapping[str, Ensembles],
     obs: Obs,
@@ -84,6 +98,7 @@ def reliability(
     """How often an event happened against the chance that it was given: on the diagonal if reliable.
 
     Chances are grouped in tenths, and the area of a mark shows the share of the cases in its group.
+    Forecasts with one member are left out, and all cases weigh the same.
 
     Parameters
     ----------
@@ -99,6 +114,11 @@ def reliability(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.reliability(fc, obs, threshold=0.5)
     """
     if threshold is not None and np.size(threshold) != 1:
         raise OptionError("a reliability diagram is of one event; give one number as threshold=")

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import sparse
 
-from xmmda import files
+from xmmda import docstrings, files
 from xmmda.exceptions import InputError
 from xmmda.files import Ensembles
 from xmmda.files.time.calendars import calendar_of, in_calendar_of
@@ -43,6 +43,7 @@ class _Site(NamedTuple):
     points: Sequence[tuple[ObservedVariable, Integers]]
 
 
+@docstrings.with_sample
 def plume(
     forecast: Ensembles,
     obs: Obs | None = None,
@@ -56,7 +57,8 @@ def plume(
     Parameters
     ----------
     forecast
-        An ensemble. Several models are pooled. Of several starts with leads, the latest is shown.
+        An ensemble. Several models are pooled. Of several starts with leads, the latest is shown, with
+        the observations that lead up to it.
     obs
         Observations, as for ``assimilate``. The place is then one of theirs, and the forecast is
         interpolated to it.
@@ -71,6 +73,11 @@ def plume(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.plume(fc, obs, at={"site": 2})
     """
     (source,) = checked_forecasts({"forecast": forecast}).values()
     fields = {field.name: field for field in source.space.fields}

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
+from xmmda import docstrings
 from xmmda.exceptions import InputError
 from xmmda.files.output.layout import PRODUCT_ATTRIBUTE
 from xmmda.grids.axes import Labelled
@@ -21,6 +22,7 @@ _STEPS = (40, 50, 60, 70, 100)
 _TERCILE_COLOURS = {"below": "Oranges", "normal": "Greys", "above": "Blues"}
 
 
+@docstrings.with_sample
 def probability(
     chances: Labelled, *, threshold: float | None = None, variable: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -40,6 +42,11 @@ def probability(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.probability(fc.mmda.probability(above=1))
     """
     field = at_threshold(product_of(chances, "threshold", variable), threshold)
     level = amount(field["threshold"].item(), field["threshold"].attrs.get("units"))
@@ -59,6 +66,7 @@ def probability(
     return ax
 
 
+@docstrings.with_sample
 def terciles(categories: Labelled, *, variable: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of the most likely tercile and its chance; white where none reaches 40 %, or two are as likely.
 
@@ -76,6 +84,11 @@ def terciles(categories: Labelled, *, variable: str | None = None, ax: Axes | No
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.terciles(fc.mmda.categories(obs))
     """
     field = product_of(categories, "category", variable)
     if field.sizes.get("category") != len(_TERCILE_COLOURS):

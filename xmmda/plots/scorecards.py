@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from xmmda import docstrings
 from xmmda.exceptions import InputError, OptionError, listed
 from xmmda.grids.axes import FORECAST_DIMS
 from xmmda.plots.maps import add_colour_bar
@@ -17,6 +18,7 @@ _MOST_ROWS = 60
 _COLUMNS_WITH_NUMBERS = 12
 
 
+@docstrings.with_sample
 def scorecard(
     scores: xr.Dataset, *, score: str | None = None, forecast: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -37,6 +39,11 @@ def scorecard(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.scorecard(xmmda.verify(fc, obs, by="site", against="pooled"))
     """
     skilled = [name for name in SCORES if f"{name}_skill" in getattr(scores, "data_vars", ())]
     if not skilled:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from xmmda import docstrings
 from xmmda.exceptions import InputError, OptionError, listed
 from xmmda.grids.axes import FORECAST_DIMS, state_dims
 from xmmda.plots.fields import at_threshold, choose, horizontal_dims, is_map
@@ -18,6 +19,7 @@ _WITH_SKILL = [name for name, score in SCORES.items() if score.has_skill]
 _CASES_A_WINDOW = 1000
 
 
+@docstrings.with_sample
 def skill(
     scores: xr.Dataset,
     *,
@@ -48,6 +50,11 @@ def skill(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.skill(xmmda.verify(fc, obs, by="time"))
     """
     values, title = _chosen(scores, score, threshold, variable)
     names = values["forecast"].values.tolist()
@@ -60,6 +67,7 @@ def skill(
     return draw_each(new_axes(ax), values, label + note)
 
 
+@docstrings.with_sample
 def skill_map(
     scores: xr.Dataset,
     *,
@@ -72,7 +80,7 @@ def skill_map(
     """One forecast's skill at each place, blue where it is the better. Dots mark intervals that exclude zero.
 
     Other dimensions, such as lead and season, are pooled, and there are then no dots. Places that are not
-    on a map are along a line, with their intervals.
+    on a map are along a line, with their intervals. The intervals do not allow for testing many places.
 
     Parameters
     ----------
@@ -92,6 +100,11 @@ def skill_map(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = xmmda.plots.skill_map(xmmda.verify(fc, obs, by="place", against="pooled"))
     """
     skilled = [str(name)[:-6] for name in getattr(scores, "data_vars", ()) if str(name).endswith("_skill")]
     if not skilled:

@@ -58,11 +58,79 @@ def regridder(
     Returns
     -------
     Regridder
+        The map, to call on data.
+
+    Notes
+    -----
+    The filter builds its maps between models, and to observations, in the same way. But it always infers the
+    cells' edges, and does not fill a blank point from its copy in a halo. Here, directions are plain numbers.
+
+    **Methods.** Coordinates that agree to float32's precision, about 5 m, are the same point.
+
+    - ``"linear"`` is linear along each axis, bilinear in a curvilinear cell, and barycentric in a Delaunay
+      triangle. It gives NaN beyond the outermost points.
+    - ``"nearest"`` takes the closest point, axis by axis on a rectilinear grid. It gives NaN beyond the
+      outermost cells.
+    - ``"conservative"`` is the area mean over the covered part of each target cell.
+    - ``"auto"`` decides axis by axis between rectilinear grids. Between others it decides cell by cell, and
+      averages where the target's cell has over 2 % more area. It always interpolates along levels, and to or
+      from points that are not the centres of cells, unless they have CF corners. Such points are stations, a
+      track, a target with fewer than 50 points or uneven spacing, or 2-D coordinates whose rows and columns
+      are tangled.
+
+    **Grids** are recognised from their coordinates:
+
+    - A rectilinear grid has latitude and longitude on different dimensions, in any order and either
+      longitude convention. A region may cross the date line. A global grid wraps, and ``"linear"`` holds its
+      last row's value across the polar cap.
+    - A curvilinear or rotated grid has 2-D latitude and longitude. The seam of a global grid and the fold of
+      a tripolar one are closed. Points that share a place, as in an ocean's halo, count once, as the one
+      farthest from the array's edges; if that one is missing, its copy's value is taken. Points whose
+      coordinates are NaN, or a patch of 0 or -1, are no part of a source.
+    - An unstructured grid, or stations, have latitude and longitude on one dimension. Stations that share a
+      place are told apart by their labels, or by their order in equal lists.
+    - A numeric axis is matched by name, with its ``units`` converted. Levels also match by ``standard_name``,
+      or if both are pressures. An axis with a ``modulo`` attribute wraps, unless one gap is over 1.5 times as
+      wide as every other.
+    - Labels are matched and never interpolated. They are text, dates, a ``cf_role``, or whole numbers named
+      ``station``, ``station_id``, ``location``, ``id``, ``scale``, ``component`` or ``variable``.
+    - A single place maps to itself alone, and a dimension with no coordinate to one of the same size.
+
+    A target may also be scattered points with several coordinates along one dimension, or scalar coordinates
+    such as ``sel(level=500)`` leaves. Points with NaN coordinates give NaN.
+
+    **Cells** of a rectilinear grid have meridians and parallels for edges, and others have great circles.
+    Overlaps are exact on the sphere. Without CF bounds, edges lie midway between a rectilinear grid's points,
+    a curvilinear grid has a corner amid each four points, and an unstructured one has Voronoi cells. Stated
+    corners may go either way round, repeat or end in NaN, and a cell may be concave or hold a pole. A cell
+    with no area gets NaN. If most points lie outside their stated cells, the corners are inferred, with a
+    warning.
+
+    **Missing values.** A source cell is invalid if it is NaN, equals the ``missing_value`` or ``_FillValue``
+    attribute, or is masked. Weights are renormalised over the valid cells. A variable ``mask`` in the target
+    leaves NaN where it is 0.
+
+    **Limits.**
+
+    - ``"auto"`` leaves a coarse cell empty unless the source covers all of it. So a mesh that leaves out land
+      loses the cells on its coasts. Keep the land points and mask them, or use ``"conservative"``.
+    - An unstructured source is interpolated over its convex hull, less triangles with a side over 60°, and so
+      across any land that it leaves out.
+    - Without a halo, the cells inferred at the two poles of a tripolar grid, which lie on land, do not quite
+      meet. A cell whose edges cross, or that is under 5 m wide, may differ from CDO's.
+    - A grid with only a ``grid_mapping`` lies on a sphere of 6371 km unless it says otherwise. Two grids in
+      one projection are regridded in its plane.
+    - Levels are interpolated linearly in their coordinate, not in the logarithm of pressure, and must not
+      vary from place to place.
+    - The regridded dimensions of a Dask array are joined into one chunk.
 
     Examples
     --------
-    >>> g = xmmda.regridder(fine, coarse, method="conservative")  # doctest: +SKIP
-    >>> g(fine)  # doctest: +SKIP
+    >>> import xarray as xr, xmmda
+    >>> fine = xr.DataArray([1.0, 3.0, 5.0, 7.0], {"x": [0.5, 1.5, 2.5, 3.5]})
+    >>> g = xmmda.regridder(fine, xr.Dataset(coords={"x": [1.0, 3.0]}), method="conservative")
+    >>> g(fine).values
+    array([2., 6.])
     """
     if not 0 <= min_cover <= 1:
         raise OptionError(f"min_cover is {min_cover}; give a share between 0 and 1")
@@ -109,6 +177,24 @@ def open_regridder(
     Returns
     -------
     Regridder
+        The map, to call on data.
+
+    Notes
+    -----
+    Weights that are normalised by a target cell's whole area, as ESMF's and xESMF's are by default, are
+    divided by the part of it that the source covers, so a uniform field stays uniform. CDO's bicubic,
+    second-order and largest-area-fraction weights are refused, since they are not a matrix on the values
+    alone. The ESMF and xESMF readers are tested on files built to those layouts, not on those programs' own
+    output.
+
+    Examples
+    --------
+    >>> import xarray as xr, xmmda
+    >>> fine = xr.DataArray([1.0, 3.0, 5.0, 7.0], {"x": [0.5, 1.5, 2.5, 3.5]})
+    >>> g = xmmda.regridder(fine, xr.Dataset(coords={"x": [1.0, 3.0]}), method="conservative")
+    >>> g.to_netcdf("map.nc")
+    >>> xmmda.open_regridder("map.nc")(fine).values
+    array([2., 6.])
     """
     ours, theirs = (None if side is None else template_of(side) for side in (source, target))
     try:

@@ -26,7 +26,24 @@ _STALE_ATTRS = ("grid_mapping", "coordinates", "cell_measures", *_MISSING_MARKS)
 
 
 class Regridder:
-    """A linear map between two grids. `regridder` and `open_regridder` make one; call it on data."""
+    """A linear map between two grids. `regridder` and `open_regridder` make one; call it on data.
+
+    Parameters
+    ----------
+    weights
+        The matrix and its two grids, as those functions find them.
+
+    Examples
+    --------
+    >>> import xarray as xr, xmmda
+    >>> fine = xr.DataArray([1.0, 3.0, 5.0, 7.0], {"x": [0.5, 1.5, 2.5, 3.5]})
+    >>> g = xmmda.regridder(fine, xr.Dataset(coords={"x": [1.0, 3.0]}), method="conservative")
+    >>> g.matrix.toarray()
+    array([[0.5, 0.5, 0. , 0. ],
+           [0. , 0. , 0.5, 0.5]])
+    >>> g.T(g(fine)).values
+    array([1., 1., 3., 3.])
+    """
 
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
@@ -67,6 +84,25 @@ class Regridder:
 
         Other dimensions are carried along, and Dask arrays stay lazy. NaN in the data count as masked
         cells. Points outside the source, or with too little valid weight, are NaN.
+
+        Parameters
+        ----------
+        data
+            A DataArray or a Dataset on ``source``. Data on any other grid are refused.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            The data on ``target``, with their float type, and their attributes except those that describe
+            the old grid or its fill value.
+
+        Examples
+        --------
+        >>> import xarray as xr, xmmda
+        >>> fine = xr.DataArray([1.0, 3.0, 5.0, 7.0], {"x": [0.5, 1.5, 2.5, 3.5]})
+        >>> g = xmmda.regridder(fine, xr.Dataset(coords={"x": [1.0, 3.0]}), method="conservative")
+        >>> g(fine.expand_dims(member=3)).shape
+        (3, 2)
         """
         if not isinstance(data, xr.DataArray | xr.Dataset):
             raise InputError(f"cannot regrid a {type(data).__name__}; give a DataArray or a Dataset")
@@ -99,7 +135,20 @@ class Regridder:
         return xr.Dataset(variables, coords, data.attrs)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
-        """Save the map for `open_regridder`. A failed write leaves an existing file whole."""
+        """Save the map for `open_regridder`. A failed write leaves an existing file whole.
+
+        Parameters
+        ----------
+        path
+            The file. It holds both grids, and the attribute ``xmmda_format_version = 1``.
+
+        Examples
+        --------
+        >>> import xarray as xr, xmmda
+        >>> fine = xr.DataArray([1.0, 3.0, 5.0, 7.0], {"x": [0.5, 1.5, 2.5, 3.5]})
+        >>> g = xmmda.regridder(fine, xr.Dataset(coords={"x": [1.0, 3.0]}), method="conservative")
+        >>> g.to_netcdf("map.nc")
+        """
         write_weights(self._weights, path)
 
     def __repr__(self) -> str:

@@ -1,5 +1,8 @@
 """A grid's cells as shapes on the sphere, and the areas that two grids' cells share."""
 
+# No library serves: ESMPy has no official package on PyPI, Shapely works in a plane, and spherely has no
+# spatial index and no edges along a parallel.
+
 from __future__ import annotations
 
 from collections.abc import Iterator

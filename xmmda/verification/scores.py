@@ -8,6 +8,7 @@ from typing import Literal
 
 import xarray as xr
 
+from xmmda import docstrings
 from xmmda.exceptions import XmmdaWarning, listed
 from xmmda.files import Ensembles
 from xmmda.inputs.observation_record import Obs
@@ -17,6 +18,7 @@ from xmmda.verification.contenders import Contenders
 from xmmda.verification.request import Request, as_names
 
 
+@docstrings.with_sample
 def verify(
     forecasts: Ensembles | Mapping[str, Ensembles],
     obs: Obs,
@@ -31,8 +33,9 @@ def verify(
 ) -> xr.Dataset:
     """Score ensembles against observations.
 
-    Each forecast is interpolated to the observations. A case counts only if every forecast has it.
-    Scores are in the units of the first forecast.
+    Each forecast is interpolated to the observations, or averaged over their cells if they are on a coarser
+    latitude-longitude grid. A case counts only if every forecast has it, so a named station that one lacks is
+    left out, with a warning. Scores are in the units of the first forecast.
 
     Parameters
     ----------
@@ -66,6 +69,63 @@ def verify(
     xarray.Dataset
         The scores over ``forecast``, and over ``variable`` if there are several. The coordinate ``cases``
         counts what they are means of.
+
+    Notes
+    -----
+    **Scores.** X and X′ are members, and y is the observation. A case's ensemble is the members that are
+    present. Each score is the mean over cases of:
+
+    - ``crps``: E|X − y| − ½ E|X − X′|. ``crps_fair`` takes distinct members only, so that small ensembles are
+      not punished.
+    - ``rmse``: (EX − y)², under a root. ``bias``: EX − y. ``spread``: the ensemble's variance, under a root.
+    - ``brier``: (P(X > t) − [y > t])² for each threshold t, along ``threshold``.
+    - ``rps``: Σ (P(X < e) − [y < e])² over the edges e. A value on a tercile is shared between the
+      categories, as in ``mmda.categories``.
+    - ``coverage``: whether y lies between the members' 5 % and 95 % quantiles. For a calibrated ensemble of M
+      members it is about 0.9 (M − 1) / (M + 1).
+    - ``energy``: E‖X − y‖ − ½ E‖X − X′‖. ``variogram``: Σᵢⱼ (|yᵢ − yⱼ|^½ − E|Xᵢ − Xⱼ|^½)². These two take all
+      observations of one variable and forecast as a vector, and count only members that have all of it.
+      Area weights are scaled to a mean of 1.
+
+    For a direction, every distance is the short way round, and the circle is cut opposite the members'
+    circular mean. Thresholds and terciles compare plain numbers. Totals over other periods than the
+    forecast's are refused, and model levels are placed as in the first forecast.
+
+    **Groups.** Labels are sorted, and a variable that lacks the coordinate is under NaN or empty text.
+    Seasons are DJF, MAM, JJA and SON of the valid time. By place, a table becomes a list along ``station``,
+    or along ``place`` if names are missing or repeat; so do sets on different grids.
+
+    **In a window**, each report is a case, and members are interpolated in time to it. They are not if a
+    later forecast might have seen the report, as in a series of different starts, or a result of xmmda that
+    states no start. All forecasts are then taken at their own times.
+
+    **Climatology** is one more forecast. Its members are the observations of the same place in other years:
+    the same month in a monthly record, and else 15 days on either side, at the same time of day. It never
+    holds the observation that verifies it, nor one whose period overlaps the forecast. Cases with no
+    climatology are left out for all forecasts. If the typical sample has fewer than three times, it is the
+    rest of the record whatever the season, with a warning. The terciles of ``rps`` come from the same sample.
+
+    **Intervals** are given for every score but ``bias``, ``spread`` and ``coverage``, which have no skill.
+    They come from 1,000 resamples of blocks of times. All places of a time stay together, as do all leads of
+    a start. With n times and autocovariances R(k) of the difference in score, the block length is
+
+        L = (3n / 2)^⅓ (Σ |k| R(k) / Σ R(k))^⅔
+
+    The sums are Politis and White's estimates, as corrected by Patton. Their ratio is at least that of a
+    first-order autoregression, since a short series has few significant lags. The percentiles are widened by
+    Student's t for the number of blocks. Each group and place has its own length. With fewer than six times
+    there is no interval.
+
+    **Large input** in Dask chunks is read a tile and a few times at once, and only sums are kept. A
+    climatology, and intervals by place, keep each tile's values for all times. A chunk that spans several
+    tiles is read for each, so chunk along the rows of the grid, as ``open_ensembles`` does. ``variogram``
+    costs the square of the number of places, and is refused above 20,000 observations at one time.
+
+    Examples
+    --------
+    >>> scores = xmmda.verify(fc, obs, scores=["crps", "bias"], against="pooled")
+    >>> scores.bias.round().to_series().to_dict()
+    {'a': 1.0, 'b': 1.0, 'pooled': 1.0}
     """
     assessment = begin(
         forecasts, obs, scores=scores, thresholds=thresholds, weights=weights, window=window, seed=seed

@@ -43,13 +43,24 @@ class Run:
     smoothed
         The analyses after later observations too, if ``cycle`` was given a ``lag``.
     errors
-        What was learned, to pass on as ``errors=``.
+        What was learned, to pass on as ``errors=``. They hold only the models that were run. A cycle's
+        ``bias`` is the models' common drift plus each one's lasting difference from the weighted mean.
     history
         The inflation, the radius, and each model's error variance and weight, as means over the state.
         From ``Filter.cycle``, also the ``obs_error_factor`` on each ``set``'s stated standard deviation.
     innovations
         Every observation, as in ``Filter.innovations``, and also its ``analysis``, ``analysis_spread`` and
         ``analysis_departure``. ``forecast_time`` is the cycle that it went to. None from ``Filter.forecast``.
+
+    Examples
+    --------
+    >>> import xmmda
+    >>> from xmmda.models import Lorenz96, twin_experiment
+    >>> model = Lorenz96()
+    >>> twin = twin_experiment(model, {"a": 10}, cycles=5, interval=0.1, obs_error=1)
+    >>> run = xmmda.Filter().cycle({"a": model}, twin.initial, twin.obs)
+    >>> run.history.inflation.dims
+    ('time',)
     """
 
     forecast: Labelled

@@ -44,6 +44,16 @@ class Done:
         Every observation, as in ``Run.innovations``.
     state
         What was learned, to pass to the next step. ``.mmda.to_netcdf`` writes it.
+
+    Examples
+    --------
+    >>> import xmmda
+    >>> from xmmda.models import Lorenz96, twin_experiment
+    >>> model = Lorenz96()
+    >>> twin = twin_experiment(model, {"a": 10}, cycles=5, interval=0.1, obs_error=1)
+    >>> done = xmmda.Filter().step(twin.initial.assign_coords(time=0.0), twin.obs)
+    >>> done.restarts.sizes == twin.initial.sizes
+    True
     """
 
     restarts: Ensembles
