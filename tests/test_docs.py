@@ -97,7 +97,7 @@ def test_the_code_on_a_page_runs(page, demo, tmp_path, monkeypatch):
 
 
 def test_the_manual_stays_short():
-    pages = [page for page in ROOT.glob("docs/*.md") if page.name not in GENERATED]
+    pages = [page for page in ROOT.glob("docs/**/*.md") if page.name not in GENERATED]
     assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 18_000
 
 

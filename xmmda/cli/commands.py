@@ -35,7 +35,10 @@ pattern, for a model with a file for each member or time. A pattern with no name
 or one model if no two files hold the same member at the same time. Start it with ./ if its first part holds
 an equals sign."""
 _ABOUT_ALL = """'python -m xmmda' is the same program. The filter's flags are the options of xmmda.Filter,
-with hyphens for underscores; those that take functions or matrices need Python.
+with hyphens for underscores; those that take functions or matrices need Python. With --paper, other flags
+are laid over the published filter's options. Examples of values are --bounds 0: for (0, None), --bounds
+rain=0:,rh=0:100 and --radius horizontal=300,level=2 for mappings, --ordered d2m:t2m,tmin:tmax for a list of
+pairs, and --radius none for None.
 
 Output is refused before any work if it cannot be written, or if it is an input, holds one or lies inside one,
 also through links and patterns. A Zarr store is replaced whole, so it counts as holding all of its groups. A
@@ -45,7 +48,8 @@ or is stopped leaves its output as it was, or else whole.
 Inputs under 100 MB are read into memory, and larger ones go through Dask's threads, one for each core.
 --workers, --processes and --scheduler change where the work runs, and never the numbers. 'fit' and 'backtest'
 learn from one time after another, so their workers share out only the leads and the tiles of a large state. A
-terminal shows one progress bar, and is told if Numba is compiling, as it does on first use.
+cluster needs the distributed extra, and its workers need xmmda and the inputs at the same paths. A terminal
+shows one progress bar, and is told if Numba is compiling, as it does on first use.
 
 Errors, warnings and the tally of observations are single lines on standard error. XMMDA_TRACEBACK=1 shows
 where an unforeseen error arose. The exit status is 0 if the work is done, perhaps with warnings; 1 if a file
@@ -66,14 +70,8 @@ _FILTERING = (
     click.Option(["--errors"], metavar="PATH", help="What 'xmmda fit' has learned."),
     click.Option(["--paper"], is_flag=True, help="Start from the published filter's options."),
     click.Option(["--workers"], type=click.IntRange(1), metavar="N", help="Run on this many threads."),
-    click.Option(
-        ["--processes"], is_flag=True, help="Make the workers processes. Needs the distributed extra."
-    ),
-    click.Option(
-        ["--scheduler"],
-        metavar="ADDRESS",
-        help="Run on this Dask cluster. Its workers need xmmda, and the inputs at the same paths.",
-    ),
+    click.Option(["--processes"], is_flag=True, help="Make the workers processes, in a local Dask cluster."),
+    click.Option(["--scheduler"], metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 )
 
 
@@ -314,5 +312,9 @@ def demo(folder: Path) -> None:
 @click.option("--quick", is_flag=True, help="A short run, to see that it works.")
 @click.option("--cycles", type=click.IntRange(1), metavar="N", help="The length, in place of the paper's.")
 def experiment(name: str, output: Path, quick: bool, cycles: int | None) -> None:
-    """Reproduce one of the paper's experiments."""
+    """Reproduce one of the paper's experiments.
+
+    It writes NAME.nc, NAME.png and NAME.md. --cycles scores the same share of the run as the paper does.
+    --quick learns Q twenty times as fast, and its numbers mean little.
+    """
     click.echo(experiments.run_experiment(name, output, quick=quick, cycles=cycles))
