@@ -10,6 +10,9 @@ import griffe
 
 from xmmda.cli import main
 
+# What is in quotes, or is a flag.
+_CODE = re.compile(r"(?<![\w-])('[^']+'(?!\w)|--[a-z][a-z-]*)")
+
 
 class AssembledDocstrings(griffe.Extension):
     """Griffe reads the source, and so would miss what ``xmmda.docstrings`` adds on import."""
@@ -65,5 +68,7 @@ def _prose(text):
     """Help text as Markdown. Click marks a paragraph that is not to be rewrapped with a backspace."""
     if text.startswith("\b"):
         return f"```text{text[1:]}\n```"
-    text = re.sub(r"([*_\[])", r"\\\1", html.escape(inspect.cleandoc(text), quote=False))
-    return re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"`\g<0>`", text)
+    parts = _CODE.split(inspect.cleandoc(text))
+    parts[::2] = [re.sub(r"[*_\[]", r"\\\g<0>", html.escape(each, quote=False)) for each in parts[::2]]
+    parts[1::2] = ["`" + each.strip("'") + "`" for each in parts[1::2]]
+    return "".join(parts)

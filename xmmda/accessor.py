@@ -219,6 +219,8 @@ class Accessor(Generic[Result]):
           narrow it. It is approximate with bounds. For the paper's filter, the pooled method and a cycle,
           it is the square root of ``inflation``.
         - ``cases``: the number of times at which the model was verified.
+        - ``earned by NAME``: the share of the error's variance that this predictor removed from cases that
+          it was not fitted to.
 
         What the errors do not hold is NaN. Only the default's ``fit`` records ``error`` and the columns of
         the detail, and only it and the default's cycle record ``weight`` and ``response``. Files of formats

@@ -30,7 +30,7 @@ _ARGUMENTS = {
         is known of the models but their members.""",
     "predictors": """Whatever else may tell when the models will be wrong: a Dataset or a DataArray, names of
         the forecast's own variables or coordinates, which are then not forecast, or a list of these. Give
-        the same ones wherever the errors are used. ``fit`` has the details.""",
+        the same ones wherever the errors are used. The notes of ``fit`` have the details.""",
     "obs_error": """The standard deviation of the observations' error, in place of the filter's.""",
     "progress": """Whether to show a bar of the forecasts learned from, on standard error. By default there is
         one in a terminal or a notebook, which is erased at the end; True leaves it in place. It follows work
@@ -106,6 +106,7 @@ refused. Units may be spelled in any way, as ``m/s`` or ``m s-1``.
 **Nothing is learned twice.** A forecast is learned once, from the models and observations that were there,
 and is skipped with a warning if it comes again. A late one is learned, but does not count among the recent
 misses. Errors of format 1 kept no list, so all times up to their ``last_time`` count as learned.
+Errors of formats 1 and 2 have no record to screen values against until they have learned three more times.
 
 **What the errors hold.** ``errors.mmda.summary()`` is the short view. With several variables, each name below
 ends in ``_VARIABLE``, and on a transformed scale in ``_as_sqrt`` and the like.
@@ -295,9 +296,10 @@ _INNOVATIONS = """Compare each observation with the combined forecast, and say w
 Returns
 -------
 xarray.Dataset
-    A table along ``observation``, with the ``forecast`` of each, its ``spread``, the ``departure`` from it,
-    and a ``status``. The attributes count each status. ``time`` is the report's, and ``forecast_time`` that
-    of the forecast that it belongs to. If it belongs to none, that is missing, or with cftime dates its own.
+    A table along ``observation``, with each one's ``observed`` value and ``error``, the ``forecast`` of it,
+    that forecast's ``spread``, the ``departure`` from it, a ``status``, and whether it is ``used``. The
+    attributes count each status. ``time`` is the report's. With a ``window``, ``forecast_time`` is that of
+    the forecast that it belongs to; if there is none, it is missing, or with cftime dates the report's own.
 
 Notes
 -----

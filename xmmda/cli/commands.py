@@ -36,9 +36,9 @@ or one model if no two files hold the same member at the same time. Start it wit
 an equals sign."""
 _ABOUT_ALL = """'python -m xmmda' is the same program. The filter's flags are the options of xmmda.Filter,
 with hyphens for underscores; those that take functions or matrices need Python. With --paper, other flags
-are laid over the published filter's options. Examples of values are --bounds 0: for (0, None), --bounds
-rain=0:,rh=0:100 and --radius horizontal=300,level=2 for mappings, --ordered d2m:t2m,tmin:tmax for a list of
-pairs, and --radius none for None.
+are laid over the published filter's options. Values are written as in '--bounds 0:' for (0, None),
+'--bounds rain=0:,rh=0:100' or '--radius horizontal=300,level=2' for a mapping, '--ordered d2m:t2m,tmin:tmax'
+for a list of pairs, and '--radius none' for None.
 
 Output is refused before any work if it cannot be written, or if it is an input, holds one or lies inside one,
 also through links and patterns. A Zarr store is replaced whole, so it counts as holding all of its groups. A
