@@ -5,6 +5,9 @@ good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` 
 
 When the factor on the observations' error changes, the record is judged again with the new one. Error that
 the observed variables do not show, and that the models share, gets no spread.
+
+Far from observations nothing removes it, and the tendencies there are chance increments, which grow with the
+spread. So it stops at the error of a past state picked at random: twice the variance of the kept analyses.
 """
 
 from __future__ import annotations
@@ -154,9 +157,13 @@ def _shrunk(estimates: Floats, precisions: Floats) -> Floats:
     return estimates * beyond_chance(estimates**2 * precisions)
 
 
-def perturbations(errors: Errors) -> Floats | None:
-    """Patterns (place, layer, k) whose outer products sum to the model error's covariance."""
+def perturbations(errors: Errors, variance: Floats) -> Floats | None:
+    """Patterns (place, layer, k) whose outer products sum to what is added to a forecast's ``variance``."""
     if errors[TENDENCIES] is None or errors[TENDENCY_FACTOR] is None or not errors[TENDENCY_FACTOR].any():
         return None
-    past, scale = errors[TENDENCIES], np.sqrt(errors[TENDENCY_FACTOR] / errors[TENDENCIES].shape[-1])
-    return np.asarray((past - past.mean(axis=-1, keepdims=True)) * scale[:, None])
+    past = errors[TENDENCIES]
+    room = np.maximum(2 * past.cumsum(axis=-1).var(axis=-1) - variance, 0)
+    factor = np.minimum(errors[TENDENCY_FACTOR], ratio(room, past.var(axis=-1)))
+    return np.asarray(
+        (past - past.mean(axis=-1, keepdims=True)) * np.sqrt(factor / past.shape[-1])[..., None]
+    )
