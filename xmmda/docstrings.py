@@ -245,9 +245,7 @@ start to the end of the period that it is for. Periods come from time bounds. Ti
 count as years. Any ``errors`` must not have learned from what is withheld. The result is not causal, and says
 so in the attributes ``mmda_cross_validate`` and ``mmda_causal``.
 
-Years share their learning by halves, as in TreeCV (arXiv:1507.00066): what one half teaches serves every year
-of the other, which is halved in turn. So each of n years is learned from about log₂ n times, all of which the
-progress bar counts.
+Each of n years is then learned from about log₂ n times, all of which the progress bar counts.
 
 Examples
 --------

@@ -107,14 +107,8 @@ def verify(
 
     **Intervals** are given for every score but ``bias``, ``spread`` and ``coverage``, which have no skill.
     They come from 1,000 resamples of blocks of times. All places of a time stay together, as do all leads of
-    a start. With n times and autocovariances R(k) of the difference in score, the block length is
-
-        L = (3n / 2)^⅓ (Σ |k| R(k) / Σ R(k))^⅔
-
-    The sums are Politis and White's estimates, as corrected by Patton. Their ratio is at least that of a
-    first-order autoregression, since a short series has few significant lags. The percentiles are widened by
-    Student's t for the number of blocks. Each group and place has its own length. With fewer than six times
-    there is no interval.
+    a start. Each group and place has its own block length, which the manual's page on the method derives.
+    With fewer than six times there is no interval.
 
     **Large input** in Dask chunks is read a tile and a few times at once, and only sums are kept. A
     climatology, and intervals by place, keep each tile's values for all times. A chunk that spans several
