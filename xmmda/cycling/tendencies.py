@@ -5,6 +5,7 @@ good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` 
 
 Far from observations nothing removes it, and the tendencies there are chance increments, which grow with the
 spread. So it stops at the error of a past state picked at random: twice the variance of the kept analyses.
+
 When the factor on the observations' error changes, the record is judged again with the new one. Error that
 the observed variables do not show, and that the models share, gets no spread.
 """

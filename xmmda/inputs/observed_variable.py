@@ -177,7 +177,7 @@ def _sets(dataset: xr.Dataset, *, by_system: bool) -> Iterator[tuple[Hashable, s
     for name in files.observed_variables(dataset):
         data, field = dataset, dataset.variables[name]
         if QUANTITY in dataset.coords and field.dims == dataset[QUANTITY].dims:
-            is_own = np.isin(dataset[QUANTITY].values, [name, ""])
+            is_own = np.isin(dataset[QUANTITY].values, [str(name), ""])
             is_own |= field.notnull().values
             data = dataset.isel({field.dims[0]: is_own}) if is_own.any() else dataset
         systems = data[name].coords.variables.get(SET)

@@ -6,7 +6,7 @@ array, so a step is two matrix products and some loops that vectorise.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ellipj, ellipk
@@ -205,7 +205,8 @@ def _tridiagonalise(
 @inner
 def _multiply(seen: Floats, weights: Floats, x: Floats, out: Floats) -> None:
     """``Yᵀ W Y x`` (member, lane), for four observations at a time. Beyond the last, the weights are zero."""
-    zero, last = zeros_like(x), len(seen) - 1
+    zero: Any = zeros_like(x)  # type: ignore[call-arg]
+    last = len(seen) - 1
     for k in range(len(out)):
         set_row(out, k, zero)
     for j in range(0, len(seen), 4):

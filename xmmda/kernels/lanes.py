@@ -16,16 +16,17 @@ from numba.extending import intrinsic, models, register_model
 LANES = 32
 
 
-class _Row(types.Type):  # type: ignore[misc]
+class _Row(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"lanes of {dtype}")
 
 
 @register_model(_Row)
-class _Vector(models.PrimitiveModel):  # type: ignore[misc]
+class _Vector(models.PrimitiveModel):
     def __init__(self, manager: Any, row: _Row) -> None:
-        super().__init__(manager, row, ir.VectorType(manager.lookup(row.dtype).get_value_type(), LANES))
+        vector = ir.VectorType(manager.lookup(row.dtype).get_value_type(), LANES)
+        super().__init__(manager, row, vector)  # type: ignore[no-untyped-call]
 
 
 def _address(context: Any, builder: Any, array: Any, value: Any, index: Any) -> Any:
