@@ -1,7 +1,6 @@
 """Programs written against a release keep working: every name, argument and flag of it is still there.
 
-``fixtures/interface-0.1.json`` is ``interface()`` of that release, and ``interface-0.2.json`` that of commit
-e6e6596. They are never regenerated.
+Each ``fixtures/interface-VERSION.json`` is ``interface()`` of that release, and is never regenerated.
 """
 
 import inspect
@@ -65,7 +64,7 @@ def breaks(released, current):
     return found + ["the order changed"] * (now[: len(before)] != before)
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_the_released_interface_stands(release):
     current = interface()
     for name, released in json.loads((FIXTURES / f"interface-{release}.json").read_text("utf-8")).items():
