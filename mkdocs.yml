@@ -3,6 +3,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [wide.css]
 nav:
   - A first hour: index.md
   - Guides:
