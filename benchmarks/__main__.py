@@ -29,6 +29,7 @@ NAMES = (
     "kills",
     "step_kills",
     "tables",
+    "breakages",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
