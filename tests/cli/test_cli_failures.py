@@ -1,6 +1,7 @@
 """A command that fails says why in one line, and changes no file."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -117,14 +118,24 @@ def test_an_output_that_cannot_be_written_is_refused_before_anything_is_read(ref
     refused(f"{line} {output}", 1, f"{output}: ")
 
 
+@pytest.fixture(scope="module")
+def first_stores(tmp_path_factory):
+    """They take far longer to make than to copy."""
+    return tmp_path_factory.mktemp("stores")
+
+
 @pytest.fixture
-def stores(run, case):
+def stores(run, case, first_stores):
     """Stores that hold the models, the observations and errors, and links into and out of them."""
-    for store in "all.zarr", "out_001.zarr":
+    if not (first_stores / "errors.zarr").exists():
         for name, data in case.items():
-            data.to_dataset().to_zarr(store, group=name, zarr_format=2, consolidated=False)
-    run("fit a.nc b.nc --obs obs.nc -o all.zarr/errors.nc")
-    run("fit a.nc b.nc --obs obs.nc -o errors.zarr")
+            data.to_dataset().to_zarr(
+                first_stores / "all.zarr", group=name, zarr_format=2, consolidated=False
+            )
+        shutil.copytree(first_stores / "all.zarr", first_stores / "out_001.zarr")
+        for errors in "all.zarr/errors.nc", "errors.zarr":
+            run(f"fit a.nc b.nc --obs obs.nc -o '{first_stores / errors}'")
+    shutil.copytree(first_stores, ".", dirs_exist_ok=True)
     Path("all.zarr/places.csv").write_text("station,lat,lon\nx,40.5,1\n")
     Path("whole.zarr").symlink_to("all.zarr")
     Path("part.zarr").symlink_to("all.zarr/a")

@@ -148,9 +148,10 @@ def test_a_transform_needs_a_bound_and_the_logarithm_needs_room(rng):
 
 
 def test_a_dry_start_does_not_spoil_what_follows(rng):
+    """The model is too wet, which only the times after the dry ones can show."""
     signal = rng.normal(size=(120, 1)) - 9 * (np.arange(120) < 25)[:, None]
     rain = np.maximum(signal + 0.5 * rng.normal(size=signal.shape), 0) ** 2
-    forecast, obs = station_forecasts(rng, np.arange(120), rain, [signal], 0.5)
+    forecast, obs = station_forecasts(rng, np.arange(120), rain, [signal + 0.7], 0.5)
     forecast = np.maximum(forecast, 0) ** 2
     members = (
         forecast.mmda.backtest(obs, bounds=(0, None), members=40)
@@ -158,7 +159,9 @@ def test_a_dry_start_does_not_spoil_what_follows(rng):
         .values
     )
     assert (members[:25] == 0).all()
-    assert crps(members[60:], rain[60:]) < 1.25 * crps(forecast[0].values[60:], rain[60:])
+    best = np.maximum(signal[..., None] + 0.5 * stats.norm.ppf((np.arange(40) + 0.5) / 40), 0) ** 2
+    ours, raw, ideal = (crps(each[60:], rain[60:]) for each in (members, forecast[0].values, best))
+    assert raw - ours > 0.7 * (raw - ideal) > 0
 
 
 @pytest.mark.parametrize(

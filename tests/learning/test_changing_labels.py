@@ -56,10 +56,12 @@ def test_a_new_model_waits_until_it_is_known_even_under_an_old_name(rng):
     errors = forecast[:2, :6].mmda.fit(obs).assign_coords(model=["z", "b"])
     later = forecast[:, 6:].assign_coords(model=["z", "b", "a"])
     later[2] += 20
-    assert abs(later.mmda.combine(errors=errors).mean("member") - obs).max() < 3
+    means = (each.mmda.combine(errors=errors).mean("member") for each in (later, later[:2]))
+    assert_allclose(*means, atol=1e-9)
     learned = later.mmda.fit(obs, errors=errors)
     assert learned.model_count.values.tolist() == [[9, 9, 3]]
-    assert_allclose(learned.bias.mean("site"), [1, -2, 20], atol=1)
+    misses = xr.concat([forecast[:2].assign_coords(model=["z", "b"]), later[2:]], "model", join="outer") - obs
+    assert_allclose(learned.bias.mean("site"), misses.mean(["time", "member", "site"]), atol=0.15)
 
 
 @pytest.mark.parametrize("chosen", [Filter(), Filter.paper(bias="constant"), Filter(bounds=(0, None))])

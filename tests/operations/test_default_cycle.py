@@ -34,9 +34,12 @@ def test_a_perfect_model_is_left_alone():
 
 def test_a_wrong_forcing_is_found_as_bias_even_between_the_observations():
     case = twin("a", obs_error=0.3, observed={"site": slice(None, None, 2)})
-    run = Filter().cycle({"a": Lorenz96(forcing=10)}, case.initial, case.obs)
-    assert_allclose(run.errors.bias.isel(site=slice(1, None, 2)).mean(), 2 * 0.05, rtol=0.5)
-    assert rmse(run.analysis, case.truth) < 0.5
+    wrong = Lorenz96(forcing=10)
+    run, blind = (each.cycle({"a": wrong}, case.initial, case.obs) for each in (Filter(), Filter(bias=None)))
+    states = case.truth.rename(time="member")
+    drift = (wrong(states, 0, 0.05) - Lorenz96()(states, 0, 0.05)).mean()
+    assert_allclose(run.errors.bias, drift, rtol=0.25)
+    assert rmse(run.analysis, case.truth) < 0.55 * rmse(blind.analysis, case.truth)
 
 
 def test_what_no_observation_informs_does_not_grow(rng):

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 import xskillscore
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import xmmda
 from xmmda.inputs import forecasts as forecasts_module
@@ -114,6 +115,13 @@ def test_intervals_cover_the_true_ratio(correlation, count):
     ours, theirs = np.split(np.exp(0.4 * autoregression(correlation, (count, 1000))), 2, axis=1)
     low, high = ratio_interval(0.8 * ours, theirs, np.ones(ours.shape, bool), 0)
     assert 0.9 < np.mean((low < 0.8) & (high > 0.8)) < 0.98
+
+
+def test_the_interval_of_a_mean_of_independent_times_is_students():
+    values = 10 + np.random.default_rng(0).normal(size=(200, 100))
+    low, high = ratio_interval(values, np.ones(values.shape), np.ones(values.shape, bool), 0)
+    expected = 2 * stats.t.ppf(0.975, 199) * stats.sem(values)
+    assert np.mean((high - low) / expected) == pytest.approx(1, abs=0.05)
 
 
 def test_intervals_are_seeded_and_need_six_times(seasonal):

@@ -1,8 +1,9 @@
-"""Each score against another library's, which is given only the members that are present."""
+"""Each score against its definition and another library, given only the members that are present."""
+
+from importlib import import_module
 
 import numpy as np
 import pytest
-import scoringrules
 import xarray as xr
 import xskillscore
 from numpy.testing import assert_allclose
@@ -16,14 +17,39 @@ def rps(y, x, edges):
     return xskillscore.rps(xr.DataArray(y), xr.DataArray(x, dims="member"), np.array(edges), dim=[]).item()
 
 
-PEERS = {
-    "crps": lambda y, x: scoringrules.crps_ensemble(y, x, estimator="nrg", backend="numpy"),
-    "crps_fair": lambda y, x: scoringrules.crps_ensemble(y, x, estimator="fair", backend="numpy"),
-    "brier": lambda y, x: [scoringrules.brier_score(float(y > t), np.mean(x > t)) for t in THRESHOLDS],
-    "rps": lambda y, x: rps(y, x, THRESHOLDS),
-    "coverage": lambda y, x: np.quantile(x, 0.05) <= y <= np.quantile(x, 0.95),
-    "spread": lambda y, x: x.var(ddof=1),
-}
+class Equations:
+    """The definitions, for members along the first axis, under the names that scoringrules gives them."""
+
+    def crps_ensemble(y, x, estimator, **_):
+        pairs = len(x) * (len(x) - (estimator == "fair"))
+        return abs(x - y).mean() - abs(x - x[:, None]).sum() / pairs / 2
+
+    def brier_score(happened, chance):
+        return (chance - happened) ** 2
+
+    def es_ensemble(y, x, **_):
+        return np.linalg.norm(x - y, axis=-1).mean() - np.linalg.norm(x - x[:, None], axis=-1).mean() / 2
+
+    def vs_ensemble(y, x, weights, **_):
+        expected = np.sqrt(abs(x[:, None] - x[..., None])).mean(axis=0)
+        return (weights * (np.sqrt(abs(y - y[:, None])) - expected) ** 2).sum()
+
+
+@pytest.fixture(params=["equations", pytest.param("scoringrules", marks=pytest.mark.slow)])
+def oracle(request):
+    """scoringrules compiles for some seconds as it is imported."""
+    return Equations if request.param == "equations" else import_module(request.param)
+
+
+def peers(oracle):
+    return {
+        "crps": lambda y, x: oracle.crps_ensemble(y, x, estimator="nrg", backend="numpy"),
+        "crps_fair": lambda y, x: oracle.crps_ensemble(y, x, estimator="fair", backend="numpy"),
+        "brier": lambda y, x: [oracle.brier_score(float(y > t), np.mean(x > t)) for t in THRESHOLDS],
+        "rps": lambda y, x: rps(y, x, THRESHOLDS),
+        "coverage": lambda y, x: np.quantile(x, 0.05) <= y <= np.quantile(x, 0.95),
+        "spread": lambda y, x: x.var(ddof=1),
+    }
 
 
 def of_each_case(peer, members, obs):
@@ -32,14 +58,14 @@ def of_each_case(peer, members, obs):
 
 
 @pytest.mark.parametrize("weights", [None, "area"])
-def test_scores_of_single_places(seasonal, weights):
+def test_scores_of_single_places(seasonal, oracle, weights):
     members, obs = (each[:6] for each in (seasonal[0]["poor"], seasonal[1]))
     members = members.where((members.member != 1) | (members.lon > 0))
     found = xmmda.verify(
-        members, obs, scores=[*PEERS, "rmse", "bias"], thresholds=THRESHOLDS, weights=weights
+        members, obs, scores=[*peers(oracle), "rmse", "bias"], thresholds=THRESHOLDS, weights=weights
     )
     area = np.cos(np.radians(obs.lat)).broadcast_like(obs) ** bool(weights)
-    for name, peer in PEERS.items():
+    for name, peer in peers(oracle).items():
         expected = np.average(of_each_case(peer, members, obs), (0, 1, 2), area.values)
         assert_allclose(found[name].values.ravel(), expected ** (0.5 if name == "spread" else 1), rtol=1e-10)
     assert_allclose(found.rmse, xskillscore.rmse(members.mean("member"), obs, weights=area), rtol=1e-10)
@@ -47,7 +73,7 @@ def test_scores_of_single_places(seasonal, weights):
 
 
 @pytest.mark.parametrize("weights", [None, "area"])
-def test_scores_of_whole_fields(seasonal, weights):
+def test_scores_of_whole_fields(seasonal, oracle, weights):
     members, obs = seasonal[0]["good"].copy(), seasonal[1].copy()
     members[3, 0, 0, 0] = obs[5, 1, 1] = np.nan
     found = xmmda.verify(members, obs, scores=["energy", "variogram"], weights=weights, by="time").squeeze()
@@ -56,8 +82,8 @@ def test_scores_of_whole_fields(seasonal, weights):
         known = np.isfinite(obs[i].values.ravel())
         y, x, w = obs[i].values.ravel()[known], members[i].values.reshape(6, -1)[known].T, area[known]
         x, w = x[np.isfinite(x).all(axis=1)], w / w.mean()
-        energy = scoringrules.es_ensemble(y * w**0.5, x * w**0.5, backend="numpy")
-        variogram = scoringrules.vs_ensemble(y, x, np.outer(w, w), backend="numpy")
+        energy = oracle.es_ensemble(y * w**0.5, x * w**0.5, backend="numpy")
+        variogram = oracle.vs_ensemble(y, x, np.outer(w, w), backend="numpy")
         assert_allclose([found.energy[i], found.variogram[i]], [energy, variogram], rtol=1e-10)
 
 
