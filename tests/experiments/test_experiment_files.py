@@ -13,7 +13,9 @@ from xmmda.experiments import NAMES, run_experiment
 from xmmda.experiments.catalogue import EXPERIMENTS
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [name if name == "parametric" else pytest.param(name, marks=pytest.mark.slow) for name in NAMES]
+)
 def test_every_experiment_writes_its_three_files(name, tmp_path, monkeypatch):
     # The first and the last case stand for the rest, to save time.
     first, *_, last = EXPERIMENTS[name].cases().items()

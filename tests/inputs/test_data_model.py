@@ -68,7 +68,7 @@ def test_the_others_carry_the_result_where_a_model_is_absent(rng, chosen):
     assert_allclose(weights[0, 1], 0, atol=1e-12)
     assert_allclose(weights[1, :, :3], 0, atol=1e-12)
     assert_allclose(
-        chosen.combine(forecast)[1].mean("member"), chosen.combine(forecast[1:])[1].mean("member"), atol=0.3
+        chosen.combine(forecast)[1].mean("member"), chosen.combine(forecast[1:])[1].mean("member"), atol=1e-9
     )
 
 
