@@ -173,12 +173,12 @@ def broken_source(breakage):
     return text.replace(breakage.right, breakage.wrong)
 
 
-def first_failure(folder, *tests):
+def first_failure(folder, tests):
     """Among the quick tests, or None. They run without the real data, as on a new machine."""
     command = [sys.executable, "-m", "pytest", "-xq", "-rfE", "--ignore=tests/examples", "-m", "not slow"]
     settings = {"PYTHONPATH": str(folder), "XMMDA_DATA": str(folder / "absent")}
     run = subprocess.run(
-        [*command, *tests], cwd=folder, env=os.environ | settings, capture_output=True, text=True
+        [*command, tests], cwd=folder, env=os.environ | settings, capture_output=True, text=True
     )
     if run.returncode == 0:
         return None
@@ -200,12 +200,13 @@ def caught_by(breakage):
 def main():
     for breakage in BREAKAGES:
         broken_source(breakage)
+    # This also compiles the kernels, once for most of the copies.
+    if failure := first_failure(ROOT, "tests"):
+        sys.exit(f"{failure} fails with nothing broken")
     failures = []
     for breakage in BREAKAGES:
         failures.append(caught_by(breakage))
         print(f"{breakage.mistake:<56} {failures[-1] or 'SURVIVED'}", flush=True)
     if not all(failures):
         sys.exit(f"{failures.count(None)} of {len(failures)} survived")
-    if failure := first_failure(ROOT, *failures):
-        sys.exit(f"{failure} fails with nothing broken, so it shows nothing")
-    print(f"all {len(failures)} were caught, by tests that pass with nothing broken")
+    print(f"all {len(failures)} were caught")
