@@ -20,6 +20,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -52,5 +53,6 @@ assert not {"numba", "dask.array", "matplotlib", "scipy.sparse", "xskillscore"} 
 """
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
     subprocess.run([sys.executable, "-c", SETTINGS], check=True)

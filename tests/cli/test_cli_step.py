@@ -95,6 +95,7 @@ def test_only_the_analysed_values_of_the_latest_record_change(run, members, kind
     assert "rmse" in run("info seen.nc").stdout
 
 
+@pytest.mark.slow
 def test_without_observations_two_models_keep_every_bit(run, members):
     others = [Path(f"run/other/{m}.nc") for m in range(4)]
     for m, path in enumerate(others):
@@ -104,6 +105,7 @@ def test_without_observations_two_models_keep_every_bit(run, members):
         assert ("next" / path.relative_to("run")).read_bytes() == path.read_bytes()
 
 
+@pytest.mark.slow
 def test_each_model_gets_its_values_in_its_own_units_and_order(run, members):
     """The second is the first upside down and in Celsius, so the two get the same."""
     for m, path in enumerate(members):
@@ -116,6 +118,7 @@ def test_each_model_gets_its_values_in_its_own_units_and_order(run, members):
     np.testing.assert_allclose(theirs[..., ::-1] + 273.15, ours, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_steps_through_files_give_the_numbers_of_cycle(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     models = {"weak": Lorenz96(forcing=7), "strong": Lorenz96(forcing=10)}
@@ -139,6 +142,7 @@ def test_steps_through_files_give_the_numbers_of_cycle(run, tmp_path, monkeypatc
             np.testing.assert_allclose(state[name], expected[name], atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["--in-place", "--into next"])
 def test_a_step_is_done_once(run, members, contents, where):
     run(STEP + where)
@@ -149,6 +153,7 @@ def test_a_step_is_done_once(run, members, contents, where):
     assert "other files or observations" in run(STEP + where, 1).stderr
 
 
+@pytest.mark.slow
 def test_files_without_a_time_are_known_again(run, members, contents):
     for path in members:
         xr.load_dataset(path).isel(ocean_time=0, drop=True).drop_encoding().to_netcdf(path)
@@ -158,6 +163,7 @@ def test_files_without_a_time_are_known_again(run, members, contents):
     assert contents(Path()) == before
 
 
+@pytest.mark.slow
 def test_a_step_that_was_killed_while_renaming_is_finished(run, members, monkeypatch):
     replace = Path.replace
 
@@ -179,6 +185,7 @@ def test_a_step_that_was_killed_while_renaming_is_finished(run, members, monkeyp
     assert [path.read_bytes() for path in members] == whole
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_all_as_it_was(run, members, contents, monkeypatch):
     before, copy = contents(Path()), shutil.copyfile
 
@@ -206,6 +213,7 @@ CRASHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crash", CRASHES)
 def test_a_crashed_member_is_named_and_can_be_replaced(run, members, crash):
     CRASHES[crash](members[2])
@@ -217,6 +225,7 @@ def test_a_crashed_member_is_named_and_can_be_replaced(run, members, crash):
     assert not any(fields[2].u.equals(other.u) for other in fields[:2] + fields[3:])
 
 
+@pytest.mark.slow
 def test_the_last_member_is_missed_by_the_state_and_can_be_dropped(run, members):
     run(STEP + "--in-place")
     for m, path in enumerate(members):
@@ -243,6 +252,7 @@ def test_plain_hdf5_takes_its_coordinates_from_a_grid(run, members):
         assert file["core/temp"][1, 1] == pytest.approx(281, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "status", "words"),
     [

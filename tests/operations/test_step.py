@@ -58,6 +58,7 @@ def assert_same(steps, run, **tolerance):
         np.testing.assert_allclose(np.concatenate([each[name] for each in used]), theirs, **tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chosen", [Filter(), Filter(method="pooled", solver="local"), Filter.paper(radius=4)], ids=repr
 )
@@ -68,6 +69,7 @@ def test_a_loop_of_steps_gives_the_numbers_of_cycle(twin, tmp_path, chosen):
     )
 
 
+@pytest.mark.slow
 def test_reports_between_steps_meet_the_members_at_their_own_times(twin, tmp_path):
     times = twin.obs.time.values[::2]
     obs = twin.obs.sel(time=slice(None, times[-1]))
@@ -105,6 +107,7 @@ def in_tiles(monkeypatch, small_tiles):
     small_tiles(2500)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_tiles")
 @pytest.mark.parametrize(
     ("case", "chosen", "every"),
