@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.package
 	$(BIN)/xmmda demo
 
+# The matrices are small, so threads for linear algebra would only hinder the other worker.
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples -m "not slow"
 
 slow: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/examples -m slow

@@ -26,6 +26,7 @@ def assert_holds(path, expected):
     np.testing.assert_allclose(open_file(path)["t"].transpose(*expected.dims), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "xmmda", "assimilate", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -66,6 +67,7 @@ def test_flags_reach_the_filter(run, forecast, flags, expected):
     assert_holds("out.nc", expected.combine(forecast))
 
 
+@pytest.mark.slow
 def test_fit_then_assimilate(run, case, forecast):
     run("fit a.nc b.nc --obs obs.nc -o errors.nc")
     result = run("assimilate a.nc b.nc --obs obs.nc --obs-error 0.5 --errors errors.nc -o out.nc")
@@ -75,6 +77,7 @@ def test_fit_then_assimilate(run, case, forecast):
     assert_holds("out.nc", forecast.mmda.assimilate(case["obs"], errors=errors, obs_error=0.5))
 
 
+@pytest.mark.slow
 def test_fit_updates_its_errors_in_place_and_learns_nothing_twice(run, case, forecast):
     for name in "ab":
         case[name].isel(time=slice(5)).to_netcdf(f"early_{name}.nc")
@@ -86,11 +89,13 @@ def test_fit_updates_its_errors_in_place_and_learns_nothing_twice(run, case, for
     np.testing.assert_allclose(errors["bias"].transpose(*whole.dims), whole)
 
 
+@pytest.mark.slow
 def test_backtest_with_a_delay(run, case, forecast):
     run("backtest a.nc b.nc --obs obs.nc --delay 48h -o out.nc")
     assert_holds("out.nc", forecast.mmda.backtest(case["obs"], delay="48h"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "names"),
     [
@@ -109,6 +114,7 @@ def test_names_and_patterns(run, case, forecast, arguments, names):
     assert list(dict.fromkeys(open_file("out.nc")["source_model"].values)) == names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", ["two.nc b.nc --variable two=t,b=t", "x=two.nc b.nc --variable t"])
 def test_choosing_variables(run, case, forecast, arguments):
     xr.Dataset({"t": case["a"], "u": -case["a"]}).to_netcdf("two.nc")
@@ -116,6 +122,7 @@ def test_choosing_variables(run, case, forecast, arguments):
     assert_holds("out.nc", forecast.mmda.combine())
 
 
+@pytest.mark.slow
 def test_several_sets_of_observations_and_a_table(run, case, forecast):
     rows = ["time;lat;lon;t;höhe", "02/01/2020;40,5;1;7,5;1", "02/01/2020;10;1;7;1"]
     Path("table.csv").write_text("\n".join(rows), "cp850")
@@ -128,6 +135,7 @@ def test_several_sets_of_observations_and_a_table(run, case, forecast):
     assert analysis.mean() == pytest.approx(280.65, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_file_for_each_member(run, forecast):
     run("combine a.nc b.nc --members 3 --per-member -o out.nc")
     assert sorted(path.name for path in Path().glob("out*")) == ["out_000.nc", "out_001.nc", "out_002.nc"]
@@ -174,6 +182,7 @@ def test_experiment_passes_its_flags_on(run, monkeypatch):
     assert name in run("experiment nothing -o out", status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["errors.nc", "errors.zarr"])
 def test_info_prints_what_errors_have_learned(run, case, output):
     run(f"fit '007=a.nc' 'b\x1b[2J=b.nc' --obs obs.nc -o {output}")
@@ -184,6 +193,7 @@ def test_info_prints_what_errors_have_learned(run, case, output):
     assert float(row["bias"]) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_ordered_reaches_the_filter(tmp_path):
     values = np.random.default_rng(0).normal(size=(2, 5, 6))
     model = xr.Dataset({name: (("member", "x"), own) for name, own in zip("pq", values, strict=True)})

@@ -7,6 +7,7 @@ from xmmda.cli.demo_folder import claimed
 from xmmda.exceptions import FileError
 
 
+@pytest.mark.slow
 def test_the_demo_beats_every_model_and_saves_a_picture(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = run("demo")

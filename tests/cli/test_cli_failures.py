@@ -58,6 +58,7 @@ def test_bad_usage(refused, line, words):
     refused(line, 2, *words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -77,6 +78,7 @@ def test_bad_input(refused, case, line, words):
     refused(line, 1, *words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
@@ -146,6 +148,7 @@ def stores(run, case, first_stores):
         Path("view.zarr", entry.name).symlink_to(entry.absolute())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("stores")
 @pytest.mark.parametrize(
     ("line", "output", "source"),
@@ -179,6 +182,7 @@ def test_no_output_holds_or_is_held_by_an_input(refused, line, output, source):
     refused(line, 1, f"{output}: ", source, "choose")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("stores")
 @pytest.mark.parametrize(
     ("line", "written"),
@@ -198,6 +202,7 @@ def test_an_output_may_lie_beside_the_inputs(run, contents, line, written):
     assert [contents(each) for each in read] == before
 
 
+@pytest.mark.slow
 def test_errors_that_do_not_fit(run, refused, case):
     run("fit a.nc b.nc --obs obs.nc -o errors.nc")
     update = "--obs obs.nc --errors errors.nc -o errors.nc"
@@ -209,6 +214,7 @@ def test_errors_that_do_not_fit(run, refused, case):
     refused(f"fit a.nc b.nc {update}", 1, "error: errors.nc: ", "version 99", "upgrade")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_while_writing(refused, monkeypatch, stop):
     Path("out.nc").write_text("yesterday's")
@@ -221,6 +227,7 @@ def test_an_interrupt_while_writing(refused, monkeypatch, stop):
         signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_old_errors(run, contents, tmp_path):
     resource = pytest.importorskip("resource")
     run("fit a.nc b.nc --obs obs.nc -o errors.nc")

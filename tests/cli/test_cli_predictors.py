@@ -44,6 +44,7 @@ def columns(extra, day):
     return np.stack([own.height, own.sky == "dull", own.sky == "fair", own.tcc], -1).reshape(-1, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["extra.nc", "'extra_*.nc'"])
 def test_files_serve_every_command(run, case, extra, seen, pattern):
     extra.to_netcdf("extra.nc")
@@ -65,6 +66,7 @@ def test_files_serve_every_command(run, case, extra, seen, pattern):
     assert_allclose(open_file("out.nc")["t"], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--variable t", "--variable a=t,b=t"])
 def test_variables_of_the_forecast_need_not_be_in_every_model(run, case, extra, seen, flags):
     xr.Dataset({"t": case["a"], "tcc": extra.tcc.expand_dims(member=5)}).to_netcdf("a.nc")
@@ -98,6 +100,7 @@ def test_wrong_predictors_are_named(run, case, extra):
     assert "only the default" in run(f"{line} later.nc --paper -o errors.nc", 2).output
 
 
+@pytest.mark.slow
 def test_update_reads_each_run_s_own_and_goes_without_those_that_are_late(run, case, extra, seen):
     for day in range(4):
         extra.isel(time=[day]).to_netcdf(f"extra_{day}.nc")
@@ -114,6 +117,7 @@ def test_update_reads_each_run_s_own_and_goes_without_those_that_are_late(run, c
     assert_array_equal(seen[5], columns(extra, 5))
 
 
+@pytest.mark.slow
 def test_update_takes_variables_archives_and_what_is_known_at_the_start(run, case, extra, seen):
     extra.tcc[:4].rename("old").to_netcdf("archive.nc")
     for day in range(4):

@@ -23,6 +23,7 @@ def stations(case):
     return {name: xr.Variable("station", places[name]) for name in ("lat", "lon")}
 
 
+@pytest.mark.slow
 def test_products_are_those_of_the_pooled_members_and_meet_cf(case, run):
     run(f"products a.nc b.nc {ALL} -o out.nc")
     found, pool = xr.load_dataset("out.nc"), xr.concat([case["a"], case["b"]], "member")
@@ -38,6 +39,7 @@ def test_products_are_those_of_the_pooled_members_and_meet_cf(case, run):
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("cdo") is None, reason="CDO is not installed")
 def test_cdo_reads_the_products_of_a_hindcast(case, run):
     case["a"].rename(time="init").expand_dims(lead=pd.to_timedelta(["1D"])).to_netcdf("hindcast.nc")
@@ -58,6 +60,7 @@ def test_a_table_of_stations_holds_no_formula(case, stations, run):
     np.testing.assert_allclose([float(row["t_quantile_0.5 (K)"]) for row in rows], medians)
 
 
+@pytest.mark.slow
 def test_every_command_that_takes_forecasts_takes_stations(case, stations, run):
     case["obs"].interp(stations).to_netcdf("reports.nc")
     case["b"].interp(lon=[0, 0.5, 1, 1.5, 2]).to_netcdf("b.nc")
@@ -71,6 +74,7 @@ def test_every_command_that_takes_forecasts_takes_stations(case, stations, run):
     assert [len(pd.read_csv(f"{name}.csv")) for name in ("analysis", "combined", "today")] == [40, 40, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [

@@ -39,6 +39,7 @@ def test_a_terminal_sees_the_tasks_that_are_done(monkeypatch, client):
     assert "combine:  50%" in sys.stderr.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "counts_forecasts"),
     [("fit", True), ("fit --workers 1", True), ("backtest", True), ("backtest --workers 1", False)],

@@ -27,6 +27,7 @@ def follow(run, tmp_path, monkeypatch):
     return follow
 
 
+@pytest.mark.slow
 def test_ecmwf_open_data_with_gefs(follow):
     """Both have 2 mm of rain in every six hours."""
     for step in (6, 12):
@@ -46,6 +47,7 @@ def test_ecmwf_open_data_with_gefs(follow):
     np.testing.assert_allclose(result.t2m.mean(["member", "time"]), 281 + PATTERN, atol=0.01)
 
 
+@pytest.mark.slow
 def test_tigge(follow):
     days, biases = range(1, 7), {"ecmf": 1, "rjtd": 3}
     write(
@@ -64,6 +66,7 @@ def test_tigge(follow):
     assert abs(misses[-1]) < 1
 
 
+@pytest.mark.slow
 def test_c3s_seasonal_systems_against_era5(follow):
     """Each month is ten degrees warmer than the last, so a month's slip would show."""
     steps = {6: 720, 7: 1464}
@@ -83,6 +86,7 @@ def test_c3s_seasonal_systems_against_era5(follow):
     assert biases == pytest.approx([1, 1, -2, -2, -0.5, -0.5], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_wrf_members_against_a_station_table(follow):
     dims = "Time", "south_north", "west_east"
     lon, lat = np.meshgrid(LON, LAT[::-1])

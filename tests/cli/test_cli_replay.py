@@ -103,6 +103,7 @@ def job(clean, tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_corrected_late_and_unfinished_files_end_as_a_clean_history(clean, tmp_path):
     job = Folder(tmp_path)
 
@@ -147,6 +148,7 @@ def test_large_errors_and_corrected_predictors(tmp_path):
     job.assert_like(clean)
 
 
+@pytest.mark.slow
 def test_one_table_that_grows_and_is_sorted_anew_changes_only_where_its_values_do(job, clean):
     for path in job.path.glob("in/*.csv"):
         path.unlink()
@@ -159,6 +161,7 @@ def test_one_table_that_grows_and_is_sorted_anew_changes_only_where_its_values_d
     assert not job.errors.equals(clean.errors)
 
 
+@pytest.mark.slow
 def test_a_file_that_is_gone_unlearns_nothing(job, clean):
     job.remove("20240303.csv")
     job.remove("a_20240302.nc")
@@ -179,6 +182,7 @@ def test_a_correction_that_cannot_be_used_unlearns_nothing(job, clean):
     job.assert_like(clean)
 
 
+@pytest.mark.slow
 def test_a_forgotten_day_stays_forgotten_until_it_is_taken_off_the_list(job, clean, tmp_path):
     without = Folder(tmp_path / "without")
     without.live(faults={3: lambda: without.remove("20240304.csv")})
@@ -193,12 +197,14 @@ def test_a_forgotten_day_stays_forgotten_until_it_is_taken_off_the_list(job, cle
     job.assert_like(clean)
 
 
+@pytest.mark.slow
 def test_forgetting_a_start_unlearns_its_deleted_file(job):
     job.remove("b_20240303.nc")
     assert "in/b_20240303.nc is forgotten" in job.update("--forget 2024-03-03")
     assert job.errors["model_count"].squeeze().values.tolist() == [[3, 2], [2, 1]]
 
 
+@pytest.mark.slow
 def test_beyond_the_snapshots_it_says_what_to_run(job, clean):
     job.update("--keep 1d")
     assert len(list(job.path.glob(".errors.nc.history/before-*"))) == 2
@@ -215,6 +221,7 @@ def test_beyond_the_snapshots_it_says_what_to_run(job, clean):
     assert {path.name for path in job.path.glob(".errors.nc.history/*")} == {"forgotten.txt", "former.nc"}
 
 
+@pytest.mark.slow
 def test_a_folder_without_snapshots_or_digests_goes_on(job, clean):
     shutil.rmtree(job.path / ".errors.nc.history")
     table = job.path / "in/20240302.csv"
@@ -226,6 +233,7 @@ def test_a_folder_without_snapshots_or_digests_goes_on(job, clean):
     job.assert_like(clean)
 
 
+@pytest.mark.slow
 def test_errors_that_something_else_wrote_are_not_replaced_by_a_snapshot(job):
     edited = job.errors
     edited["bias"] += 1
@@ -235,6 +243,7 @@ def test_errors_that_something_else_wrote_are_not_replaced_by_a_snapshot(job):
     xr.testing.assert_equal(job.errors, edited)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["T00", "_v2", " (1)"])
 def test_what_is_delivered_twice_counts_once(job, clean, ending):
     job.forecast("a", 3, ending=ending)
@@ -245,6 +254,7 @@ def test_what_is_delivered_twice_counts_once(job, clean, ending):
     assert "warning" not in job.update()
 
 
+@pytest.mark.slow
 def test_the_later_of_two_deliveries_counts(job, clean):
     job.forecast("a", 2, offset=2)
     job.table(3, offset=2)

@@ -23,6 +23,7 @@ def issued(model, day, hour=0):
     )
 
 
+@pytest.mark.slow
 def test_runs_are_learned_by_lead_up_to_the_newest_start(run, case):
     for day in range(3):
         for name in "ab":
@@ -40,12 +41,14 @@ def test_runs_are_learned_by_lead_up_to_the_newest_start(run, case):
     assert "its own observations" in run(f"{line} --today a_20200102.nc", 1).output
 
 
+@pytest.mark.slow
 def test_an_archive_gives_what_a_backtest_gives(run, case):
     run(f"update a.nc b.nc --obs obs.nc {UPDATE}")
     expected = xmmda.ensembles({name: case[name] for name in "ab"}).mmda.backtest(case["obs"])
     assert_allclose(open_file("out.nc")["t"].mean("member"), expected.mean("member")[-1:], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_models_with_their_own_hours_units_and_stations_and_tables_of_observations(run, case):
     data = {name: each.stack(station=["lat", "lon"]).reset_index("station") for name, each in case.items()}
     data = {name: each.assign_coords(station=list("ABCDEF")) for name, each in data.items()}
@@ -63,6 +66,7 @@ def test_models_with_their_own_hours_units_and_stations_and_tables_of_observatio
     assert abs(open_file("out.nc")["t"].mean() - 280) < 2
 
 
+@pytest.mark.slow
 def test_a_late_model_with_an_earlier_start_can_still_be_added(run, case):
     def deliver(name, day, hours):
         model = case[name].isel(time=[day]).rename(f"t_{name}")
@@ -115,6 +119,7 @@ def test_a_model_is_named_without_its_date(path):
     assert model_name(Path(path)) == "gfs025"
 
 
+@pytest.mark.slow
 def test_reports_off_the_hour_are_learned_once_their_window_has_closed(run, case):
     late = case["obs"].assign_coords(time=case["obs"].time + HOUR)
     late.to_netcdf("late.nc")

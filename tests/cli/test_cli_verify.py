@@ -25,6 +25,7 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
+@pytest.mark.slow
 def test_a_result_is_scored_beside_the_models_and_stays_out_of_the_pool(run, case):
     run("backtest a.nc b.nc --obs obs.nc -o out.nc")
     heading, *rows = run("verify a.nc out.nc b.nc --obs obs.nc --variable a=t,b=t").stdout.splitlines()
@@ -35,6 +36,7 @@ def test_a_result_is_scored_beside_the_models_and_stays_out_of_the_pool(run, cas
     assert crps["pooled"] == pytest.approx(xskillscore.crps_ensemble(case["obs"], pooled).item(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_scores_by_time(run, case):
     rows = [row.split() for row in run("verify a.nc --obs obs.nc --by time").stdout.splitlines()[1:]]
     assert [row[1] for row in rows] == [f"2020-01-0{day}" for day in range(1, 9)]
@@ -55,12 +57,14 @@ def test_the_report_stands_alone_and_names_stay_text(run, case):
         assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("case")
 def test_names_cannot_steer_the_terminal(run):
     _, row = run("verify 'x\x07\ry=a.nc' --obs obs.nc").stdout.splitlines()
     assert row.startswith("x? y ")
 
 
+@pytest.mark.slow
 def test_the_new_scores_have_flags(run, case):
     flags = "--scores brier,crps --thresholds 280,281 --against b --weights area --by place --seed 3"
     heading, *rows = (
@@ -93,6 +97,7 @@ def test_the_report_opens_with_the_answer_and_scores_once(run, case, monkeypatch
     assert text.index(answer) < text.index("Plume Probability Skill by place") < text.index("Scores")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "shift", "words"),
     [
@@ -109,6 +114,7 @@ def test_the_report_does_not_flatter_a_result(run, case, monkeypatch, times, shi
     assert words in "".join(Page("page.html").texts)
 
 
+@pytest.mark.slow
 def test_a_report_of_variables_on_different_levels_and_in_separate_files(run, case, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     for name in ("a", "obs"):
@@ -119,6 +125,7 @@ def test_a_report_of_variables_on_different_levels_and_in_separate_files(run, ca
     assert texts.count("Plume.") == texts.count("Skill by place.") == 2
 
 
+@pytest.mark.slow
 def test_a_window_takes_late_reports_and_a_result_does_not_look_ahead(run, case):
     case["obs"].assign_coords(time=case["obs"].time + np.timedelta64(6, "h")).to_netcdf("late.nc")
     case["b"].to_dataset().assign_attrs(mmda_method="1").to_netcdf("out.nc")

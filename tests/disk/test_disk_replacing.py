@@ -41,6 +41,7 @@ def stop_at(patch, call, failure=KeyboardInterrupt):
         patch.setattr(os, name, stopping(getattr(os, name)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "calls"), [(".nc", [1, 2]), (".zarr", [2, 3, 4]), (".csv", [1, 4])])
 def test_interrupted_members_are_all_old_or_all_new(tmp_path, monkeypatch, suffix, calls):
     for call in calls:

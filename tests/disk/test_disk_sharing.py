@@ -53,6 +53,7 @@ for handles.COPIED_BYTES in 0, 10**9:
 """
 
 
+@pytest.mark.slow
 def test_a_killed_writer_leaves_no_lock_and_nothing_else(tmp_path, monkeypatch):
     path = tmp_path / "errors[1].nc"
     monkeypatch.setattr("xmmda.disk.writers.PATIENCE_SECONDS", 0.1)
@@ -70,6 +71,7 @@ def test_a_killed_writer_leaves_no_lock_and_nothing_else(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_files_with_names_can_be_opened_held_and_rewritten_in_any_order(tmp_path):
     done = subprocess.run([sys.executable, "-c", NOTEBOOK, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -78,6 +80,7 @@ def test_files_with_names_can_be_opened_held_and_rewritten_in_any_order(tmp_path
     assert copied == "4.0"
 
 
+@pytest.mark.slow
 def test_a_store_has_one_run_with_one_set_of_observations_and_models(tmp_path):
     twin = twin_experiment(Lorenz96(), {"a": 5, "b": 5}, cycles=4, interval=0.1, obs_error=0.5)
     models = {"a": Lorenz96(), "b": Lorenz96()}

@@ -37,6 +37,7 @@ def is_rejected(forecast, obs):
     return (forecast.mmda.innovations(obs, obs_error=0.3).status == "gross_error").values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [0, 0.4])
 @pytest.mark.parametrize(
     "spots", [track, swath, lambda rng: swath(rng, 12_000)], ids=["track", "swath", "dense"]
@@ -50,6 +51,7 @@ def test_a_bad_pass_is_overruled_by_the_buoys_in_it(rng, spots, slope):
     assert found[is_bad].mean() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [2, 5, 30])
 def test_weather_that_the_forecast_missed_is_kept(rng, radius):
     forecast, truth = sea(rng)
@@ -70,6 +72,7 @@ def test_tiles_reject_the_same(rng, small_tiles):
     xr.testing.assert_allclose(chosen.assimilate(forecast, obs), whole[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wet", [0.03, 0.3])
 def test_showers_are_kept_and_a_broken_gauge_is_not(rng, wet, caplog):
     """The model knows how much falls on the region, but not where."""

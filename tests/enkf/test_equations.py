@@ -31,6 +31,7 @@ def exact(**options):
     return Filter.paper(radius=None, inflation=1.0, **options)
 
 
+@pytest.mark.slow
 @given(seed=seeds, sites=st.integers(1, 5), sizes=st.lists(st.integers(9, 14), min_size=1, max_size=3))
 def test_every_method_and_order_gives_the_closed_form(seed, sites, sizes):
     rng = np.random.default_rng(seed)
@@ -55,6 +56,7 @@ def test_every_method_and_order_gives_the_closed_form(seed, sites, sizes):
                     assert_allclose(found, expected, **EXACT)
 
 
+@pytest.mark.slow
 @given(seed=seeds, solver=st.sampled_from(["dense", "local"]), paper=st.booleans())
 def test_one_model_is_the_kalman_filter(seed, solver, paper):
     rng = np.random.default_rng(seed)
@@ -68,6 +70,7 @@ def test_one_model_is_the_kalman_filter(seed, solver, paper):
     assert_allclose(found[1], (np.eye(4) - gain @ picks) @ prior, **EXACT)
 
 
+@pytest.mark.slow
 @given(seed=seeds, radius=st.sampled_from([None, 1.5]))
 def test_matrix_weights_are_the_theorems_and_sum_to_the_identity(seed, radius):
     models = correlated_models(np.random.default_rng(seed), 6, [10, 12, 9])

@@ -80,6 +80,7 @@ def twin(kind, members, side=12, share=0.15):
     return Twin(*later, covariance, errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [1, 5, 50])
 @pytest.mark.parametrize("kind", COVARIANCES)
 def test_the_analysis_is_near_the_kalman_filters_and_knows_its_error(kind, members):
@@ -90,11 +91,13 @@ def test_the_analysis_is_near_the_kalman_filters_and_knows_its_error(kind, membe
     assert float(np.sqrt(analysis.var("member", ddof=1).mean())) == pytest.approx(error, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_solvers_agree_while_one_box_holds_all_observations():
     case = twin("rough", 5)
     assert_allclose(case.analysis(solver="dense"), case.analysis(solver="local"), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_boxes_lose_little_and_do_not_depend_on_tiles(monkeypatch):
     case = twin("two scales", 5, side=28, share=0.6)
     case = case._replace(forecast=case.forecast.isel(time=[0]))
@@ -115,6 +118,7 @@ def test_patterns_carry_an_observation_to_where_the_errors_are_opposite():
     assert increment[-1, -1] < -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "local"])
 def test_a_radius_that_is_given_limits_the_learned_covariance_too(solver):
     case = twin("dipole", 5)
@@ -124,6 +128,7 @@ def test_a_radius_that_is_given_limits_the_learned_covariance_too(solver):
     assert (moved == (np.hypot(moved.y, moved.x) < 4)).all()
 
 
+@pytest.mark.slow
 def test_a_variable_without_observations_follows_its_learned_correlation(rng):
     case = twin("rough", 1)
     both = xr.Dataset({"t": case.forecast, "p": 50 * case.truth - 100 * (case.forecast - case.truth)})

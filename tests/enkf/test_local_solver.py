@@ -33,6 +33,7 @@ def letkf(members, seen, values, variance, tapers):
     return analysis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "error"), [(10, 0.5), (100, 1.0), (100, 0.003)])
 def test_the_analysis_is_the_letkf(rng, size, error):
     members, values = rng.normal(size=(size, 150)), rng.normal(size=150)
@@ -43,6 +44,7 @@ def test_the_analysis_is_the_letkf(rng, size, error):
     assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 30])
 def test_a_column_of_few_or_many_levels_gets_the_letkf(rng, levels):
     members, values = rng.normal(size=(8, levels, 60)), rng.normal(size=25)
@@ -55,6 +57,7 @@ def test_a_column_of_few_or_many_levels_gets_the_letkf(rng, levels):
     assert_allclose(found.values.reshape(8, -1), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("error", "unit"), [(1.0, 1.0), (0.2, 1e-30), (0.02, 1.0), (1e-3, 1e12)])
 def test_a_large_state_keeps_its_accuracy_in_single_precision(rng, monkeypatch, error, unit):
     """Every other observation is ordinary, and those on half of the ring have the given error."""
@@ -118,6 +121,7 @@ def test_distances_are_on_the_sphere_at_the_poles_and_the_date_line(rng):
     assert_allclose(found.values.reshape(8, -1), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "local"])
 def test_a_radius_for_each_dimension_or_variable(rng, solver):
     shared = xr.DataArray(rng.normal(size=10), dims="member")
@@ -162,6 +166,7 @@ def test_weights_reach_across_variables(rng):
     assert_allclose(found, closed_form([estimate(members) for members in models.values()])[0], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [Filter, Filter.paper])
 def test_identical_models_share_the_weight_on_a_smooth_field(rng, make):
     forecast = xr.DataArray(
@@ -173,6 +178,7 @@ def test_identical_models_share_the_weight_on_a_smooth_field(rng, make):
     assert 0.45 < nudged.mean() < 0.55
 
 
+@pytest.mark.slow
 def test_compact_model_error_is_sampled_with_its_correlation(rng):
     truth = xr.DataArray(smooth(rng, 3, 30, 32, 32), {"time": range(30)}, ("time", "y", "x"))
     forecast = xr.zeros_like(truth).expand_dims(member=1)
@@ -182,6 +188,7 @@ def test_compact_model_error_is_sampled_with_its_correlation(rng):
     assert abs(xr.corr(anomalies, anomalies.shift(x=12))) < 0.25
 
 
+@pytest.mark.slow
 def test_the_automatic_radius_follows_the_ensembles_correlations(rng):
     def chosen(width):
         forecast = xr.DataArray(smooth(rng, width, 30, 64, 64), dims=("member", "y", "x"))

@@ -22,6 +22,7 @@ def on_ring(values, *dims):
     return xr.DataArray(values, {"site": ("site", np.arange(size), {"modulo": size})}, (*dims, "site"))
 
 
+@pytest.mark.slow
 @SOLVERS
 @pytest.mark.parametrize("sign", [1, -1])
 def test_dry_members_stay_dry_unless_it_is_seen_to_rain(rng, solver, sign):
@@ -59,6 +60,7 @@ def test_a_report_on_a_bound_gives_the_moments_of_the_truncated_normal():
     assert_allclose((1 - gain) * variance, expected.var())
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_relaxation_moves_the_spread_towards_the_forecasts(rng, solver):
     forecast, obs = on_ring(smooth(rng, 15, 30), "member"), on_ring(smooth(rng, 30))[::3]

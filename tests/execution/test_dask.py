@@ -16,6 +16,7 @@ from xmmda import Filter
 from xmmda.enkf.learning.training import Training
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(
     chunks=st.fixed_dictionaries({dim: st.integers(1, 5) for dim in ("model", "time", "member", "site")}),
@@ -31,6 +32,7 @@ def test_chunks_do_not_matter(chunks, paper):
         assert_allclose(lazy, operation(forecast, obs), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_leads_that_follow_each_other_give_the_same_members_lazily_and_in_any_order():
     forecast, obs = (each.t for each in seasonal_runs(starts=8))
     eager = forecast.mmda.backtest(obs, members=9)
@@ -65,6 +67,7 @@ def test_method_2s_combinations_are_independent_tasks(rng):
     assert len({frozenset(graph[key].dependencies) for key in tasks}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operation", ["fit", "backtest"])
 @pytest.mark.parametrize("tiled", [False, True])
 def test_reading_keeps_pace_with_learning(rng, monkeypatch, small_tiles, operation, tiled):
@@ -103,6 +106,7 @@ def gridded(rng, monkeypatch):
     return forecast, obs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operation", ["assimilate", "backtest", "fit", "innovations"])
 @pytest.mark.parametrize("error_dims", [(), ("site",), ("time", "site")])
 def test_lazy_observations_give_the_same_numbers(gridded, operation, error_dims):

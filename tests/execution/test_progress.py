@@ -24,6 +24,7 @@ def steps(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operation", ["fit", "backtest"])
 @pytest.mark.parametrize("stream", [io.StringIO, Terminal])
 @pytest.mark.parametrize("shown", [None, True, False])
@@ -36,6 +37,7 @@ def test_by_default_only_a_terminal_has_one(rng, monkeypatch, capsys, operation,
     assert not capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_tiles", [False, True])
 @pytest.mark.parametrize(
     ("operation", "options", "total"),

@@ -52,6 +52,7 @@ def staggered(rng):
     return over_time(rng, xr.Dataset({"t": forecast, "v": wind})), over_time(rng, obs), 900
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "case"),
     [
@@ -110,6 +111,7 @@ def three_models(rng, times=5):
     return (forecast * scale).rename("t"), (obs.isel(station=obs.lat.values > 30) * scale).rename("t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [Filter(), Filter.paper(local_inflation=True, bias="constant")])
 def test_tiles_learn_what_the_whole_does_on_coarse_nodes(rng, small_tiles, monkeypatch, chosen):
     for limit in "_MOST_NODES", "_FEWEST_NODES":
@@ -133,6 +135,7 @@ def test_tiles_forget_together_when_a_model_has_other_units(rng, small_tiles):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_leads_follow_each_other_in_tiles(rng, small_tiles):
     series, obs = three_models(rng, times=6)
     leads = xr.DataArray(np.array([1, 2], "m8[D]").astype("m8[ns]"), dims="lead")
@@ -145,6 +148,7 @@ def test_leads_follow_each_other_in_tiles(rng, small_tiles):
     xr.testing.assert_allclose(forecast.mmda.backtest(obs), whole[1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_state_goes_on_from_its_file_as_if_it_had_not_stopped(
     rng, small_tiles, monkeypatch, tmp_path
 ):

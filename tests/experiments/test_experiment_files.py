@@ -51,6 +51,7 @@ def test_the_cases_run_on_the_active_scheduler(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_names_need_no_plotting():
     code = "import sys, xmmda.experiments; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

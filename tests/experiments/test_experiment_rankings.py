@@ -21,6 +21,7 @@ def test_both_methods_forecast_better_than_pooling_and_the_best_models():
     assert max(scores[:2]) < min(scores[2:])
 
 
+@pytest.mark.slow
 def test_flow_dependence_improves_the_analysis_and_the_forecast():
     experiment = EXPERIMENTS["static"]
     case = experiment.cases()["Flow-dependent"]
@@ -31,6 +32,7 @@ def test_flow_dependence_improves_the_analysis_and_the_forecast():
     assert (flowing < static).all()
 
 
+@pytest.mark.slow
 def test_weights_beat_pooling_when_most_members_are_rough():
     weighted, pooled, rough = mean_scores("fidelity", ["Method 2", "Pooled", "Low fidelity"], 12)
     early = {"lead": slice(None, 0.6)}
@@ -38,6 +40,7 @@ def test_weights_beat_pooling_when_most_members_are_rough():
     assert (pooled < rough).sel(early).all()
 
 
+@pytest.mark.slow
 def test_two_scales_beat_one_with_either_taper():
     labels = ["Method 1", "Method 1, paper's taper", "Low resolution"]
     *both, low = (
@@ -53,6 +56,7 @@ def test_the_papers_taper_is_valid_and_lets_a_y_inform_only_its_own_x():
     assert ((x_to_y > 1e-9) == np.eye(20, dtype=bool)[..., None]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["Local", "Dense"])
 def test_seven_members_track_the_standard_model(solver):
     (rmse,) = mean_scores("standard", [f"{solver} solver, fixed inflation"], 150, "rmse")

@@ -55,6 +55,7 @@ def test_long_names_pair_with_the_short_name_of_the_same_height():
     np.testing.assert_allclose(scores.rmse, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
@@ -69,6 +70,7 @@ def test_lone_fields_that_differ_are_refused(ours, theirs):
         xmmda.verify(runs(analysis(ours)), analysis(theirs))
 
 
+@pytest.mark.slow
 def test_a_store_without_units_has_the_archives(tmp_path):
     truth = abs(analysis("total_precipitation_24hr")) / 1000
     (runs(truth) - 1).mean("number").to_netcdf(tmp_path / "model.nc")
@@ -192,6 +194,7 @@ def served(tmp_path):
         server.shutdown()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_selection_fetches_only_its_own_chunks(tmp_path, served, zarr_format):

@@ -57,6 +57,7 @@ def outcomes(action, inputs, name=""):
     return len(inputs) - refused, refused
 
 
+@pytest.mark.slow
 def test_tables_and_their_dates(tmp_path):
     def read(text):
         (tmp_path / "a.csv").write_bytes(text.encode())

@@ -32,6 +32,7 @@ def run():
     return xr.DataArray(values, coords, name="t", attrs={"units": "K"})
 
 
+@pytest.mark.slow
 def test_files_are_models_named_after_them(tmp_path, run):
     run.to_netcdf(tmp_path / "a.nc")
     run[:, :2].to_netcdf(tmp_path / "b.nc")
@@ -43,6 +44,7 @@ def test_files_are_models_named_after_them(tmp_path, run):
     assert "a (12 members)" in describe(tmp_path / "a.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dims", [["member"], ["time"], ["member", "time"]])
 def test_one_file_for_each_member_or_time(tmp_path, run, dims):
     run = run[:, :2] if len(dims) > 1 else run
@@ -53,6 +55,7 @@ def test_one_file_for_each_member_or_time(tmp_path, run, dims):
     assert len(forecast.chunksizes["member"]) == 1
 
 
+@pytest.mark.slow
 def test_unlabelled_member_files_are_taken_in_natural_order(tmp_path, run):
     for i in range(12):
         run.isel(member=i, drop=True).to_netcdf(tmp_path / f"m{i}.nc")
@@ -69,6 +72,7 @@ def test_runs_from_several_starts_become_a_hindcast(tmp_path, run):
     np.testing.assert_array_equal(forecast.t.isel(model=0, init=1), run + 1)
 
 
+@pytest.mark.slow
 def test_large_files_are_cut_into_bands_of_whole_ensembles(tmp_path, run, monkeypatch):
     monkeypatch.setattr(chunking, "CHUNK_BYTES", 1000)
     run.to_netcdf(tmp_path / "a.nc")
@@ -97,6 +101,7 @@ def test_wrf_output(tmp_path):
     assert forecast.XLAT.dims == dims[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unlimited", [[], ["time"]])
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT"])
 def test_a_truncated_file_is_refused(tmp_path, run, form, unlimited):
@@ -122,6 +127,7 @@ def test_unreadable_paths_name_the_cause(tmp_path):
             open_ensembles(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_opening_from_several_threads(tmp_path, run):
     for i in range(3):
         (run + i).to_netcdf(tmp_path / f"{i}.nc")
@@ -132,6 +138,7 @@ def test_opening_from_several_threads(tmp_path, run):
     assert firsts == [run.values.flat[0] + i % 3 for i in range(30)]
 
 
+@pytest.mark.slow
 def test_one_file_with_forecasts_and_observations(tmp_path, run):
     models = run.rename(member="model").assign_coords(model=list("abcdefghijkl"))
     xr.Dataset({"f": models, "o": run.mean("member")}).to_netcdf(tmp_path / "both.nc")

@@ -41,6 +41,7 @@ def opened(pieces, folder, **options):
     return open_ensembles({"m": [folder / f"{i}.nc" for i in range(len(pieces))]}, **options).squeeze("model")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_any_split_in_any_order_opens_the_same(tmp_path, seed):
     rng, hours = np.random.default_rng(seed), np.array([0, 24, 48]) * HOUR
@@ -52,6 +53,7 @@ def test_any_split_in_any_order_opens_the_same(tmp_path, seed):
     xr.testing.assert_equal(found.drop_vars("model").transpose(*data.dims), data)
 
 
+@pytest.mark.slow
 def test_a_file_for_each_start_member_and_step_is_a_hindcast(tmp_path):
     pieces = [
         forecast(100 * day + hour, hours=[24 * day + hour])
@@ -66,6 +68,7 @@ def test_a_file_for_each_start_member_and_step_is_a_hindcast(tmp_path):
     assert valid_times(data).dt.day.values.tolist() == [[2, 3], [3, 4]]
 
 
+@pytest.mark.slow
 def test_cycles_whose_members_are_numbered_on_are_one_ensemble(tmp_path):
     early = forecast(1, hours=[6, 12]).assign_coords(forecast_reference_time=START)
     late = forecast(2, hours=[12, 18]).assign_coords(
@@ -96,6 +99,7 @@ def test_a_field_keeps_its_level_when_it_is_merged_with_another_files(tmp_path):
         open_ensembles({"m": tmp_path / "?.nc", "other": tmp_path / "other.nc"})
 
 
+@pytest.mark.slow
 def test_preprocess_sees_each_file_before_it_is_recognised(tmp_path):
     pieces = [forecast(i, hours=[i]).rename(member="run") for i in range(2)]
     assert opened(pieces, tmp_path, preprocess=lambda data: data.rename(run="number")).sizes["member"] == 3
@@ -104,6 +108,7 @@ def test_preprocess_sees_each_file_before_it_is_recognised(tmp_path):
         open_ensembles(tmp_path / "0.nc", preprocess=lambda data: None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_groups_are_models_or_members_and_inherit_their_grid(tmp_path, suffix):
     def stored(names):

@@ -49,12 +49,14 @@ def assert_cites(result, **subjects):
 BOTH = {"m0": "Model-0", "m1": "Model-1"}
 
 
+@pytest.mark.slow
 @GRIDS
 @pytest.mark.parametrize("operation", ["combine", "weights"])
 def test_a_result_cites_every_model(steps, operation):
     assert_cites(getattr(models(steps).mmda, operation)(), **BOTH)
 
 
+@pytest.mark.slow
 @GRIDS
 @pytest.mark.parametrize("operation", ["fit", "backtest", "assimilate", "innovations"])
 def test_and_the_observations(steps, operation):
@@ -62,6 +64,7 @@ def test_and_the_observations(steps, operation):
     assert_cites(result, **BOTH, obs="Gauges")
 
 
+@pytest.mark.slow
 @GRIDS
 def test_twenty_models_are_cited_in_the_file(steps, tmp_path):
     models(steps * 10).mmda.combine().mmda.to_netcdf(tmp_path / "out.nc")
@@ -95,6 +98,7 @@ def test_only_the_selected_models_are_cited():
     assert_cites(xmmda.ensembles({"new": three.sel(model="m2")}).mmda.combine(), new="Model-2")
 
 
+@pytest.mark.slow
 def test_models_that_were_saved_together_keep_their_identities(tmp_path):
     models().mmda.to_netcdf(tmp_path / "models.nc")
     assert "tracking_id" not in xr.load_dataset(tmp_path / "models.nc").attrs
@@ -106,12 +110,14 @@ def test_models_keep_their_identities_on_another_grid(steps):
     assert_cites(models(steps).mmda.at(dataset("Gauges", 0.5)).mmda.combine(), **BOTH)
 
 
+@pytest.mark.slow
 def test_errors_pass_on_the_observations_that_they_were_learned_from(tmp_path):
     models().mmda.fit(dataset("Gauges")).mmda.to_netcdf(tmp_path / "errors.nc")
     errors = xr.load_dataset(tmp_path / "errors.nc")
     assert_cites(models().mmda.combine(errors=errors), **BOTH, obs="Gauges")
 
 
+@pytest.mark.slow
 def test_daily_files_do_not_lengthen_the_sources():
     errors = None
     for day in range(4):
@@ -121,6 +127,7 @@ def test_daily_files_do_not_lengthen_the_sources():
     assert "Gauges on day 3" in line
 
 
+@pytest.mark.slow
 def test_products_and_scores_name_the_sources_of_a_result():
     result = models().mmda.combine()
     assert_cites(result.mmda.probability(above=0), **BOTH)
@@ -149,6 +156,7 @@ def test_a_cycle_cites_its_sources_and_leaves_the_models_their_attributes():
     assert_cites(run.analysis, m0="Model-0", obs="Gauges")
 
 
+@pytest.mark.slow
 def test_the_command_lines_files_cite_their_sources(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for key, name in (BOTH | {"obs": "Gauges"}).items():

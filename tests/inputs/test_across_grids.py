@@ -40,6 +40,7 @@ def test_a_coarse_model_corrects_the_large_scales_and_leaves_the_detail(rng, cho
     assert_allclose((mean * detail).mean() / (detail**2).mean(), 1, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_split_returns_each_grid_its_variables_and_its_members(rng, lazy):
     fine = fine_field(smooth(rng, 2, 9, 12, 24), "member").expand_dims(time=[0, 1])
@@ -72,6 +73,7 @@ def nested():
     return xmmda.ensembles(models), coarsened(truth, 2)
 
 
+@pytest.mark.slow
 def test_a_regional_model_helps_inside_and_leaves_no_seam(nested):
     forecast, truth = nested
     later, inside = forecast.isel(time=slice(25, None)), {"lat": slice(4, 20), "lon": slice(12, 36)}
@@ -87,6 +89,7 @@ def test_a_regional_model_helps_inside_and_leaves_no_seam(nested):
     assert jumps[[11, 35]].mean() < 1.3 * jumps[np.r_[:10, 37:47]].mean()
 
 
+@pytest.mark.slow
 def test_the_reference_can_be_chosen_and_a_fine_model_keeps_its_detail_in_split(nested):
     forecast = nested[0].isel(time=0)
     assert forecast.mmda.combine(reference="regional").sizes["lon"] == 48

@@ -40,6 +40,7 @@ def ice_edge(rng, points, members):
     return {"fine": sea(fine, 30 / points), "coarse": sea(coarse, 90 / points)}
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize(("sizes", "points"), [((1, 1, 1, 1), 12), ((2, 7, 1), 12), ((10, 20, 5), 40)])
 def test_a_coast_takes_no_member_out_of_range(rng, method, sizes, points):
@@ -76,6 +77,7 @@ def test_dry_members_stay_dry_at_a_coast(rng):
     assert (result <= models.max(["model", "member"]) + ROUNDING)[:, :3].all()
 
 
+@pytest.mark.slow
 def test_a_learned_error_is_not_cut_down_at_a_coast(rng):
     """Both models share an error of 1, far more than they differ by."""
     truth = sea(rng.normal(size=(80, 6, 6))).rename(member="time").assign_coords(time=np.arange(80))
@@ -87,6 +89,7 @@ def test_a_learned_error_is_not_cut_down_at_a_coast(rng):
     assert_allclose(spread[:, :3].mean(), spread[:, 3:].mean(), rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("points", "members"), [(12, 1), (120, 5)])
 def test_the_references_detail_takes_no_coarse_member_below_freezing(rng, points, members):
     models = xmmda.ensembles(ice_edge(rng, points, members))
@@ -107,6 +110,7 @@ def test_a_regional_models_correction_freezes_no_water_beyond_its_edge():
     )
 
 
+@pytest.mark.slow
 @METHODS
 def test_tiles_give_the_same_members(rng, small_tiles, method):
     models = ice_edge(rng, 60, 3)

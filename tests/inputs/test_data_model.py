@@ -35,6 +35,7 @@ def test_results_keep_the_inputs_labels_and_leave_it_alone(rng):
     assert forecast.rename(None).mmda.combine().name is None
 
 
+@pytest.mark.slow
 @given(order=st.permutations(["model", "member", "lat", "lon"]), paper=st.booleans())
 def test_the_order_of_dimensions_does_not_matter(order, paper):
     forecast, obs = globe(np.random.default_rng(0), step=30, stations=20)
@@ -52,6 +53,7 @@ def test_the_seed_decides_the_noise(rng):
     assert not np.allclose(same, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", FILTERS)
 def test_the_others_carry_the_result_where_a_model_is_absent(rng, chosen):
     forecast, obs = history(rng, times=4, sites=12)
@@ -90,6 +92,7 @@ def test_a_model_with_one_member_is_not_trusted_without_limit(rng, chosen, sizes
     assert np.isfinite(chosen.combine(forecast)).all()
 
 
+@pytest.mark.slow
 def test_one_deterministic_model_gains_a_calibrated_spread(rng):
     forecast, obs = history(rng, times=80, errors=(2,), biases=(1,), members=1, spread=0)
     hindcast = forecast.mmda.backtest(obs, members=30)[40:]
@@ -97,6 +100,7 @@ def test_one_deterministic_model_gains_a_calibrated_spread(rng):
     assert_allclose(scores.spread, scores.rmse, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", FILTERS)
 def test_zero_spread_gives_finite_results(rng, chosen):
     forecast, obs = history(rng, times=5)
@@ -133,6 +137,7 @@ def test_bounds_hold_without_moving_the_mean(rng):
     assert pushed.x.min() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "reference"}, {"members": 4}])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_split_gives_each_model_its_own_members(rng, options, lazy):
@@ -164,6 +169,7 @@ def test_variables_on_different_dimensions_form_one_state(rng):
         assert analysis["index"].notnull().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -30,6 +30,7 @@ def expected_increment(shared, taper, solver):
     return taper * variance / (1 + variance * (taper if solver == "local" else 1))
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("way", ["by name", "operator picks them", "operator computes them"])
 @pytest.mark.parametrize("spots", [2, 30])
@@ -57,6 +58,7 @@ def test_equivalents_that_are_nowhere_are_warned_of(shared):
         Filter(**PLAIN, radius=2).assimilate(state, xr.DataArray([1.0, 1.0], dims="spot", name="tb"))
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_cycle_tracks_the_truth_through_each_models_own_equivalents(rng, solver):
     model, sites = Lorenz96(sites=16), np.arange(16)[::-1]
@@ -91,6 +93,7 @@ def column(shared, dim, levels):
     return xr.Dataset({"t": t, "ps": t.isel({dim: 0}, drop=True)})
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("axis", AXES)
 def test_a_variable_without_levels_lies_at_the_surface(shared, solver, axis):

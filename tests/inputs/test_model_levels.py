@@ -64,6 +64,7 @@ def reports(values, lon=(4.3, 5.5, 6.9), **level):
     return xr.DataArray(values, coords, "row", "x", {"standard_error": 0.1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("variable", [None, "x"])
 def test_a_perfect_model_has_no_departure(tmp_path, name, variable):
@@ -195,6 +196,7 @@ def test_a_sonde_meets_wrf_in_its_own_terms(wrf, is_long):
     np.testing.assert_allclose(found.departure, 0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_wrf_s_geopotential_places_a_report_by_its_altitude(wrf):
     coords = {"lat": ("row", [0.3]), "lon": ("row", [0.1]), "altitude": ("row", [5000.0], {"units": "m"})}
     obs = xr.DataArray([250 * np.exp(5000 / 7300 * 2 / 7) - 300], coords, "row", "T")

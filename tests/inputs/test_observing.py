@@ -116,6 +116,7 @@ def test_observations_are_converted_to_the_forecasts_units(region):
     assert_allclose(forecast.mmda.innovations(obs).departure, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_nodes", [20_000, 500])
 def test_errors_learned_at_stations_carry_to_the_grid_around_them(rng, monkeypatch, most_nodes):
     for limit in "_MOST_NODES", "_FEWEST_NODES":

@@ -24,6 +24,7 @@ def members(rng, times):
     return xr.DataArray(rng.gamma(2, size=(times, 5, 2, 2)), PLACES, ("time", "member", "lat", "lon"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stamp", [0, 12, 10])
 def test_a_daily_mean_meets_the_trapezoidal_mean_of_the_members(rng, stamp):
     forecast = members(rng, 17).assign_coords(time=START + np.arange(17) * 3 * HOUR).rename("x")

@@ -50,6 +50,7 @@ def case(rng):
     return forecast, obs, obs.copy(data=rng.uniform(size=obs.shape)).rename("tcc")
 
 
+@pytest.mark.slow
 def test_each_kind_of_predictor_gives_its_columns(rng, case, arrived):
     forecast, obs, cloud = case
     members = rng.normal(size=(5, *obs.shape))
@@ -95,6 +96,7 @@ def test_each_kind_of_predictor_gives_its_columns(rng, case, arrived):
             assert_allclose(found.sel(column=label), np.broadcast_to(values, obs.shape), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_tree", [False, True])
 def test_named_variables_leave_the_state_and_are_each_model_s_own(case, arrived, as_tree):
     forecast, obs, _ = case
@@ -155,6 +157,7 @@ def test_hindcasts_meet_by_start_and_lead_or_by_either(rng, arrived):
         assert_array_equal(found.sel(column=name), expected.values.reshape(-1, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_lazy", [False, True])
 @pytest.mark.parametrize("is_tiled", [False, True])
 def test_other_grids_are_regridded_in_tiles_as_whole(rng, arrived, small_tiles, is_lazy, is_tiled):
@@ -179,6 +182,7 @@ def test_other_grids_are_regridded_in_tiles_as_whole(rng, arrived, small_tiles, 
     assert_array_equal(found[..., 2], np.broadcast_to(own.values[:, :1, 0], (3, 19, 36)))
 
 
+@pytest.mark.slow
 def test_errors_keep_their_columns_through_a_file(case, arrived, tmp_path):
     forecast, obs, cloud = case
     sky = xr.where(cloud > 0.5, "dull", "fair").rename("sky")
@@ -240,6 +244,7 @@ def test_too_many_categories_are_refused(case, monkeypatch):
         forecast.mmda.fit(obs, predictors=cloud.astype(str))
 
 
+@pytest.mark.slow
 def test_values_come_in_the_units_that_the_errors_know(case, arrived):
     forecast, obs, cloud = case
     errors = forecast.mmda.fit(obs, predictors=cloud.assign_attrs(units="1"))
@@ -264,6 +269,7 @@ def test_a_stamp_is_a_time_only_if_it_is_the_forecast_s(case, arrived):
     assert arrived(forecast.mmda.combine, predictors=extra).is_static.all()
 
 
+@pytest.mark.slow
 def test_a_predictor_from_after_the_start_draws_a_warning(case):
     forecast, obs, cloud = case
 
@@ -278,6 +284,7 @@ def test_a_predictor_from_after_the_start_draws_a_warning(case):
         assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_results_cite_their_predictors(case):
     forecast, obs, cloud = case
     extra = cloud.to_dataset().assign_attrs(title="Clouds", license="CC0")
@@ -285,6 +292,7 @@ def test_results_cite_their_predictors(case):
         assert "predictors tcc (title: Clouds; license: CC0)" in result.attrs["source"].splitlines()
 
 
+@pytest.mark.slow
 def test_cross_validation_has_each_year_s_predictors(case, arrived):
     years = xr.date_range("2001", periods=len(TIMES), freq="YS")
     forecast, obs, cloud = (each.assign_coords(time=years) for each in case)
@@ -325,6 +333,7 @@ def test_lazy_predictors_are_read_only_where_a_result_needs_them(case):
     assert read == [cloud.values[3, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["lazy", "tiled", "reordered"])
 def test_a_backtest_does_not_depend_on_the_layout(rng, small_tiles, way):
     days = xr.DataArray(rng.uniform(0.7, 1.3, 12), {"time": xr.date_range("2020-01-01", periods=12)})

@@ -15,6 +15,7 @@ def blas_threads():
     return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_blas_has_one_thread_in_each_task_and_its_own_number_afterwards(rng, monkeypatch, lazy):
     seen, prepare = [], step.debiased

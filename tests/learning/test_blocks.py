@@ -15,12 +15,14 @@ import xmmda
 from xmmda import Filter
 from xmmda.execution import tiled
 
+pytestmark = pytest.mark.slow
+
 STARTS = 300
 LEADS = pd.to_timedelta([1, 2, 4], "D").as_unit("ns")
 DAY = np.timedelta64(1, "D")
 # The bounded record is also the one whose backtests have a delay.
 DELAYS = {False: None, True: "3D"}
-both_kinds = pytest.mark.parametrize("bounded", [False, pytest.param(True, marks=pytest.mark.slow)])
+both_kinds = pytest.mark.parametrize("bounded", [False, True])
 
 
 class Record(NamedTuple):
@@ -128,7 +130,6 @@ def test_nothing_later_changes_an_earlier_result(bounded):
     assert not np.allclose(found.isel(init=cut + 1), expected.isel(init=cut + 1))
 
 
-@pytest.mark.slow
 def test_a_delay_hides_observations_from_before_the_start():
     case, expected = at_stations(True), hindcast(True)
     last = case.obs.time.values[104]
@@ -208,7 +209,6 @@ def models_on_two_grids(bounded):
     return case._replace(forecast=xmmda.ensembles(models))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "bounded", "tile"),
     [
@@ -245,7 +245,6 @@ def test_tiles_change_nothing(small_tiles, monkeypatch, make, bounded, tile):
     assert [each.at_once > 1 for each in made] == [True] * 3
 
 
-@pytest.mark.slow
 def test_chunks_change_nothing(monkeypatch):
     monkeypatch.setattr("xmmda.inputs.forecasts.SMALL_BYTES", 0)
     case = at_stations(False)
@@ -257,7 +256,7 @@ def test_chunks_change_nothing(monkeypatch):
 
 @pytest.mark.parametrize(
     ("dim", "bounded"),
-    [("lead", False), ("model", False), pytest.param("station", True, marks=pytest.mark.slow)],
+    [("lead", False), ("model", False), ("station", True)],
 )
 def test_a_newcomer_in_an_open_block_loses_nothing(dim, bounded):
     case, cut = at_stations(bounded), STARTS - 20

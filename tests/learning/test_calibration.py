@@ -59,6 +59,7 @@ def test_a_forecast_gains_what_persists_over_its_delay_and_no_more(rng, delay):
     assert spread_over_error(members, truth[70:]) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_errors_that_end_abruptly_are_not_carried_past_their_end(rng):
     """Overlapping three-day means: the correlation is 2/3 at one day, and 0 from three on."""
     truth, white = 10 * rng.normal(size=(120, 30)), rng.normal(size=(122, 30)) / np.sqrt(3)
@@ -69,6 +70,7 @@ def test_errors_that_end_abruptly_are_not_carried_past_their_end(rng):
     assert rmse(hindcast.mean("member"), obs) < 1.06
 
 
+@pytest.mark.slow
 def test_models_without_skill_give_each_stations_climatology(rng):
     climate, size = rng.uniform(0, 50, 40), rng.uniform(1, 4, 40)
     truth = climate + size * rng.normal(size=(45, 40))
@@ -80,6 +82,7 @@ def test_models_without_skill_give_each_stations_climatology(rng):
     assert crps(members, later) < 1.02 * crps(past_years, later)
 
 
+@pytest.mark.slow
 def test_learning_does_not_undo_a_fixed_inflation(rng):
     truth = 5 * rng.normal(size=(20, 10))
     case = station_forecasts(rng, np.arange(20), truth, truth + rng.normal(size=(2, 20, 10)))
@@ -87,6 +90,7 @@ def test_learning_does_not_undo_a_fixed_inflation(rng):
     np.testing.assert_allclose(doubled, 2 * plain, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_with_bias_left_alone_the_weights_do_not_add_to_it(rng):
     """The exact model is 2 too high. The best fixed weights give an error of √0.8, and that model alone 2."""
     truth = 5 * rng.normal(size=(60, 10))
@@ -97,6 +101,7 @@ def test_with_bias_left_alone_the_weights_do_not_add_to_it(rng):
     assert rmse(members.mean(axis=-1), later) < np.sqrt(4 / 5)
 
 
+@pytest.mark.slow
 def test_a_late_model_waits_until_it_is_known_and_then_helps(rng):
     truth = 5 * rng.normal(size=(70, 15))
     means = truth + rng.normal(size=(2, 70, 15)) * [[[1.0]], [[0.4]]] + [[[0]], [[-273]]]
@@ -127,6 +132,7 @@ def test_the_chance_of_lying_on_a_bound_is_calibrated(rng, bounds):
         assert np.mean((chance - happened) ** 2) < np.mean((known[bound] - happened) ** 2) + 0.008
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["auto", "log"])
 def test_errors_in_proportion_to_a_positive_value(rng, transform):
     signal = 1.2 * rng.normal(size=(110, 20))
@@ -147,6 +153,7 @@ def test_a_transform_needs_a_bound_and_the_logarithm_needs_room(rng):
         forecast.mmda.fit(obs, transform="log", bounds=(0, None))
 
 
+@pytest.mark.slow
 def test_a_dry_start_does_not_spoil_what_follows(rng):
     """The model is too wet, which only the times after the dry ones can show."""
     signal = rng.normal(size=(120, 1)) - 9 * (np.arange(120) < 25)[:, None]

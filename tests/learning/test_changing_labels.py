@@ -34,6 +34,7 @@ def by_lead(forecast):
     return xr.concat(parts, xr.DataArray(np.arange(1, 4) * DAY, dims="lead"), join="inner")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [Filter(), Filter(order=["c", "a", "b"])])
 def test_what_is_absent_for_a_while_is_as_if_it_were_missing(rng, chosen, caplog):
     forecast, obs = at_stations(rng)
@@ -64,6 +65,7 @@ def test_a_new_model_waits_until_it_is_known_even_under_an_old_name(rng):
     assert_allclose(learned.bias.mean("site"), misses.mean(["time", "member", "site"]), atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [Filter(), Filter.paper(bias="constant"), Filter(bounds=(0, None))])
 def test_a_new_station_starts_from_its_neighbours(rng, chosen):
     forecast, obs = at_stations(rng)
@@ -75,6 +77,7 @@ def test_a_new_station_starts_from_its_neighbours(rng, chosen):
     assert chosen.fit(forecast[:, 7:], obs, errors=errors).sizes["station"] == 10
 
 
+@pytest.mark.slow
 def test_stations_are_known_by_their_sites_when_names_change(rng, caplog):
     forecast, obs = at_stations(rng, times=5)
     errors, today = forecast.mmda.fit(obs), forecast[:, 4]
@@ -97,6 +100,7 @@ def test_a_large_network_keeps_its_regressions(rng, monkeypatch):
     assert errors.location_equations.any()
 
 
+@pytest.mark.slow
 def test_leads_come_and_go(rng, caplog):
     forecast, obs = history(rng, times=10)
     runs = by_lead(forecast)
@@ -112,6 +116,7 @@ def test_leads_come_and_go(rng, caplog):
     assert errors["count"].values.tolist() == [7, 6, 2]
 
 
+@pytest.mark.slow
 def test_a_run_is_the_same_however_it_is_indexed(rng):
     forecast, obs = history(rng, times=7)
     runs = by_lead(forecast).convert_calendar("noleap", dim="init")
@@ -127,6 +132,7 @@ def test_a_run_is_the_same_however_it_is_indexed(rng):
         along_time.mmda.fit(obs, errors=expected)
 
 
+@pytest.mark.slow
 def test_late_times_are_learned_once_and_leave_the_present_alone(rng, tmp_path):
     forecast, obs = history(rng, times=10)
     forecast.mmda.fit(obs.drop_isel(time=[0, 4])).mmda.to_netcdf(tmp_path / "errors.nc")
@@ -138,6 +144,7 @@ def test_late_times_are_learned_once_and_leave_the_present_alone(rng, tmp_path):
     assert_allclose(after.bias.mean("site"), (forecast - obs).mean(["time", "member", "site"]), atol=0.02)
 
 
+@pytest.mark.slow
 def test_units_may_be_spelled_differently_but_not_differ(rng):
     forecast, obs = history(rng, times=3)
     errors = forecast.assign_attrs(units="m s-1").mmda.fit(obs)
@@ -150,6 +157,7 @@ def test_units_may_be_spelled_differently_but_not_differ(rng):
         )
 
 
+@pytest.mark.slow
 def test_a_set_of_observations_may_have_none_of_the_times(rng):
     forecast, obs = history(rng, times=5)
     xr.testing.assert_allclose(forecast[:, :3].mmda.fit([obs[3:], obs]), forecast[:, :3].mmda.fit(obs))

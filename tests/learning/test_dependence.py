@@ -50,6 +50,7 @@ def test_leads_and_variables(rng, models, size, members):
         assert result.source_model.values.tolist() == np.repeat(forecast.model.values, size).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_places(rng, bounds):
     low = -np.inf if bounds is None else 0
@@ -85,6 +86,7 @@ def test_a_level_that_is_never_observed_keeps_its_spread_and_its_correlation(rng
         assert after < 0.3 * before
 
 
+@pytest.mark.slow
 def test_places_that_are_never_observed_take_their_neighbours_spread(rng):
     coords = {"time": np.arange(30), "site": np.arange(40)}
     size = xr.DataArray(np.where(np.arange(40) < 20, 1.0, 4.0), dims="site")
@@ -95,6 +97,7 @@ def test_places_that_are_never_observed_take_their_neighbours_spread(rng):
     assert_allclose([spread[1:14:2].mean(), spread[27::2].mean()], [1, 4], rtol=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": "reference"}, {"members": 9}, {"members": 60}, {"members": 2}]
 )

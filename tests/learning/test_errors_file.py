@@ -21,6 +21,7 @@ def moments(ensemble):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 @pytest.mark.parametrize("write", [lambda errors, path: errors.mmda.to_netcdf(path), xr.Dataset.to_netcdf])
 def test_plain_xarray_selects_by_model_and_sees_dates(rng, tmp_path, write, calendar):
@@ -50,6 +51,7 @@ def test_models_can_be_renamed_and_reordered(rng):
         )
 
 
+@pytest.mark.slow
 def test_errors_remember_their_bounds_and_bounds_can_come_later(rng):
     forecast, obs = (np.maximum(each - 10, 0) for each in history(rng, times=20))
     bounded = forecast.mmda.fit(obs, bounds=(0, None))
@@ -63,6 +65,7 @@ def test_errors_remember_their_bounds_and_bounds_can_come_later(rng):
     assert later.transform_weights.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_format_1_gives_the_mean_and_spread_that_it_gave():
     """Release 0.1 wrote both fixtures: errors from the first 50 starts, and its forecast of the rest."""
     forecast, obs = seasonal_runs()
@@ -103,6 +106,7 @@ def test_the_first_fixture_of_format_1_is_read_whole():
     assert rmse(forecast[:, 10:].mmda.combine(errors=stored).mean("member"), obs) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["location", "scale"])
 @pytest.mark.parametrize("is_dimension", [True, False])
 @pytest.mark.parametrize("make", [xmmda.Filter, xmmda.Filter.paper])

@@ -20,6 +20,7 @@ def with_leads(forecast, days=(1, 3)):
     return xr.concat(parts, xr.DataArray(np.array(days, "m8[D]").astype("m8[ns]"), dims="lead"), join="inner")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", FILTERS)
 @pytest.mark.parametrize("layout", ["time", "leads", "variables"])
 def test_fitting_in_two_parts_through_a_file_equals_fitting_once(rng, tmp_path, chosen, layout):
@@ -36,6 +37,7 @@ def test_fitting_in_two_parts_through_a_file_equals_fitting_once(rng, tmp_path, 
         xr.testing.assert_allclose(twice, once, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_time_is_not_learned_twice(rng):
     forecast, obs = history(rng, times=6)
     errors = forecast.mmda.fit(obs)
@@ -87,6 +89,7 @@ def test_a_model_given_twice_adds_no_confidence(rng):
     assert_allclose(scores[1].spread, scores[0].spread, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_weights_reach_across_scales(rng):
     truth = 3 * smooth(rng, 2, 50, 16, 16)
     members = [
@@ -102,6 +105,7 @@ def test_weights_reach_across_scales(rng):
     assert rmse(combined.mean("member"), obs) < 0.7 * rmse(later.mean(["model", "member"]), obs)
 
 
+@pytest.mark.slow
 def test_inflation_varies_in_space(rng):
     forecast, obs = history(rng, times=100, sites=24, errors=(0.5,), biases=(0,))
     obs = obs + 2 * obs.copy(data=rng.normal(size=obs.shape)) * (obs.site < 12)
@@ -109,6 +113,7 @@ def test_inflation_varies_in_space(rng):
     assert spread[3:9].mean() > 2.2 * spread[15:21].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", FILTERS[:2])
 @pytest.mark.parametrize("start", ["step", "delay", "reference_time", "init"])
 def test_an_observation_changes_no_forecast_that_started_before_it(rng, chosen, start):
@@ -139,6 +144,7 @@ def test_backtest_is_fit_on_the_past_then_combine(rng):
         forecast.mmda.backtest(obs, errors=forecast.mmda.fit(obs))
 
 
+@pytest.mark.slow
 def test_errors_are_learned_for_each_lead(rng):
     forecast, obs = history(rng, times=40)
     hindcast = with_leads(forecast)
@@ -149,6 +155,7 @@ def test_errors_are_learned_for_each_lead(rng):
     assert_allclose(late.mmda.combine(errors=errors), hindcast.mmda.combine(errors=errors).isel(lead=[1]))
 
 
+@pytest.mark.slow
 def test_one_wild_observation_or_member_teaches_little(rng):
     forecast, obs = history(rng, times=80, sites=1)
     clean = xmmda.verify(forecast.mmda.backtest(obs)[50:], obs).crps

@@ -14,6 +14,8 @@ from released_cases import CASES, moments
 
 from xmmda import Filter
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 

@@ -75,6 +75,7 @@ def without(kind):
     return later(forecast).mmda.combine(errors=forecast.isel(time=slice(PAST)).mmda.fit(truth), members=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in ERRORS if kind != "none"])
 def test_most_of_what_the_predictors_know_is_found(kind):
     _, truth, _, best = simulate(kind)
@@ -84,11 +85,13 @@ def test_most_of_what_the_predictors_know_is_found(kind):
     assert 0.85 < spread_over_error(found, later(truth)) < 1.2
 
 
+@pytest.mark.slow
 def test_useless_predictors_cost_nothing():
     truth = later(simulate("none")[1])
     assert crps(issued("none"), truth) < 1.005 * crps(without("none"), truth)
 
 
+@pytest.mark.slow
 def test_the_summary_says_which_predictors_earn():
     earned = (
         learned("linear")
@@ -103,6 +106,7 @@ def test_the_summary_says_which_predictors_earn():
     assert earned.drop(["cloud", "soil"]).abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_missing_predictor_is_not_zero_and_widens_the_spread():
     forecast, truth, extra, _ = simulate("linear")
     extra = extra.assign(cloud=extra.cloud + 100)
@@ -112,6 +116,7 @@ def test_a_missing_predictor_is_not_zero_and_widens_the_spread():
     assert 0.85 < spread_over_error(found, later(truth)) < 1.2
 
 
+@pytest.mark.slow
 def test_another_predictor_stands_in_for_a_missing_one(rng):
     forecast, truth, extra, _ = simulate("linear")
     extra = extra.assign(humidity=extra.cloud + 0.2 * noise(rng))
@@ -120,12 +125,14 @@ def test_another_predictor_stands_in_for_a_missing_one(rng):
     assert rmse(found.mean("member"), later(truth)) < 0.75
 
 
+@pytest.mark.slow
 def test_without_any_the_forecast_is_the_plain_one():
     with pytest.warns(xmmda.XmmdaWarning, match="cloud"):
         found = later(simulate("linear")[0]).mmda.combine(errors=learned("linear"), members=50)
     assert rmse(found.mean("member"), without("linear").mean("member")) < 0.1
 
 
+@pytest.mark.slow
 def test_a_predictor_may_join_late(tmp_path):
     forecast, truth, extra, _ = simulate("linear")
     forecast.isel(time=slice(50)).mmda.fit(truth, predictors=extra[["soil"]]).mmda.to_netcdf(
@@ -136,6 +143,7 @@ def test_a_predictor_may_join_late(tmp_path):
     assert rmse(issued("linear", errors=errors).mean("member"), later(truth)) < 0.75
 
 
+@pytest.mark.slow
 def test_units_change_nothing_and_neither_does_fitting_in_parts(tmp_path):
     forecast, truth, extra, _ = simulate("a power curve")
     extra, errors = extra.assign(wind=1e4 * extra.wind + 1e5), None
@@ -147,6 +155,7 @@ def test_units_change_nothing_and_neither_does_fitting_in_parts(tmp_path):
     xr.testing.assert_allclose(issued("a power curve", extra, errors), issued("a power curve"), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_backtest_does_not_look_ahead():
     forecast, truth, extra, _ = simulate("linear")
     forecast, is_past = forecast.isel(time=slice(80)), truth.time < truth.time[60]
@@ -163,6 +172,7 @@ def test_the_observation_among_the_predictors_draws_a_warning():
         forecast.isel(time=slice(30)).mmda.fit(truth, predictors=extra.assign(reported=1.8 * truth + 32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_new", [False, True], ids=["never observed", "new"])
 def test_a_static_predictor_carries_the_bias_to_a_place_with_no_record(rng, is_new):
     places = {name: ("station", rng.uniform(45, 48, 40)) for name in ("lat", "lon")}
@@ -176,6 +186,7 @@ def test_a_static_predictor_carries_the_bias_to_a_place_with_no_record(rng, is_n
     assert rmse(found.isel(station=slice(30, None)), truth.isel(station=slice(30, None))) < 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stations", [40, 400])
 def test_a_model_that_has_other_hills_is_corrected_where_there_is_no_record(rng, stations):
     places = {name: ("station", rng.uniform(45, 48, stations)) for name in ("lat", "lon")}

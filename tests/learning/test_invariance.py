@@ -10,6 +10,8 @@ from synthetic import history, rmse
 
 import xmmda
 
+pytestmark = pytest.mark.slow
+
 seeds, few = st.integers(0, 2**32 - 1), settings(max_examples=6, phases=[Phase.generate])
 
 

@@ -37,6 +37,7 @@ def least_error(covariance, signal):
     return (np.linalg.inv(covariance).sum() + signal**-2) ** -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "sizes", "signal", "kept"),
     [
@@ -60,6 +61,7 @@ def test_the_models_that_are_left_are_used_at_their_best(rng, covariance, sizes,
     assert error_and_spread(missing, obs) == pytest.approx([error, spread], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_spread_narrows_when_a_better_model_joins(rng):
     models, obs = network(rng, UNEQUAL, (8, 8))
     models = xmmda.ensembles(models | {"b": models["b"].isel(time=slice(50, None))})
@@ -69,6 +71,7 @@ def test_the_spread_narrows_when_a_better_model_joins(rng):
     assert 0.9 < spread / error < 1.3
 
 
+@pytest.mark.slow
 def test_a_model_that_is_often_late_has_a_spread_for_each_kind_of_day(rng):
     models, obs = network(rng, UNEQUAL, (8, 8))
     is_late = np.arange(DAYS) % 3 == 2
@@ -92,6 +95,7 @@ def links(forecast):
     return np.diagonal(np.corrcoef(departures.reshape(len(departures), -1)), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [None, 40])
 @pytest.mark.parametrize(
     "others",

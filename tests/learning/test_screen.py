@@ -35,6 +35,7 @@ def check_one_fault(seed, longest):
     assert clean.crps(found, time + 1) <= 1.05 * clean.crps(clean.backtest(), time + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_one_fault_is_named_and_leaves_later_forecasts_as_good(seed):
     check_one_fault(seed, longest=40)
@@ -46,6 +47,7 @@ def test_the_same_in_records_of_up_to_400_times(seed):
     check_one_fault(seed, longest=400)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("models", [1, 3])
 @pytest.mark.parametrize("fault", ["zeros", "celsius"])
 def test_a_fault_is_as_if_the_model_were_absent(rng, fault, models):
@@ -56,6 +58,7 @@ def test_a_fault_is_as_if_the_model_were_absent(rng, fault, models):
     xr.testing.assert_equal(found, clean.backtest())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [1, 6])
 @pytest.mark.parametrize(("kind", "more"), [("kelvin", 40), ("celsius", -30), ("wind", 50), ("rain", 800)])
 def test_an_extreme_that_one_model_alone_foresees_stays_in(rng, kind, more, members):
@@ -81,6 +84,7 @@ def test_without_a_record_two_models_outvote_a_third(rng, fault):
         assert abs(case.forecast.mmda.combine() - case.obs).max() < 15
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the observed .x. is about")
 @pytest.mark.parametrize("time", [0, 2])
 @pytest.mark.parametrize("source", ["the model 'a'", "the observations"])
@@ -92,6 +96,7 @@ def test_a_fault_before_there_is_a_record_is_forgotten(rng, source, time):
     assert clean.crps(found, 10) < 1.3 * clean.crps(clean.backtest(), 10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the observed .x. is about")
 @pytest.mark.parametrize(("value", "time"), [(9999, 0), (28, 5), (0, 5), (5e3, 5)])
 def test_absurd_reports_are_as_if_missing_though_they_agree(rng, value, time):
@@ -101,6 +106,7 @@ def test_absurd_reports_are_as_if_missing_though_they_agree(rng, value, time):
     assert abs(found.mean("member") - expected.mean("member")).max() < 1
 
 
+@pytest.mark.slow
 def test_every_operation_sets_aside_the_same(rng, small_tiles):
     case = record(rng, times=DAY + 2, stations=40).spoiled("9999", 1, DAY, 3)
     forecast, obs = case.forecast, case.obs
@@ -130,6 +136,7 @@ def test_every_operation_sets_aside_the_same(rng, small_tiles):
         xr.testing.assert_allclose(lazy, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_time_a_call_sets_aside_and_learns_the_same_inside_a_block(rng):
     case = record(rng, times=70, stations=2).spoiled("zeros", 0, 67)
     errors = case.forecast[:, :65].mmda.fit(case.obs)
@@ -145,6 +152,7 @@ def test_nothing_is_set_aside_without_a_threshold(rng):
     assert case.forecast.mmda.backtest(case.obs, gross_error=None)[4].mean() > 1000
 
 
+@pytest.mark.slow
 def test_a_cycle_goes_on_through_a_model_that_fails_once():
     truth = Lorenz96(sites=12)
     twin = twin_experiment(truth, {"a": 10, "b": 10}, cycles=30, interval=0.05, obs_error=0.5)
@@ -160,6 +168,7 @@ def test_a_cycle_goes_on_through_a_model_that_fails_once():
         assert error(failing) < 1.2 * error(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [1, 12])
 def test_a_cycle_that_has_drifted_takes_its_observations(rng, sites):
     """The truth leaves all that was seen, and the model stays behind."""
@@ -173,6 +182,7 @@ def test_a_cycle_that_has_drifted_takes_its_observations(rng, sites):
     assert (run.innovations.status == "used").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "value"), [("fine", 9999), ("coarse", 0)])
 def test_a_fault_is_not_smeared_by_the_maps_between_grids(rng, small_tiles, model, value):
     coords = {"time": np.arange(6.0), "member": np.arange(5), "lat": np.arange(13.0), "lon": np.arange(13.0)}

@@ -23,6 +23,7 @@ def spread_ratio(forecast, errors):
     return float(np.sqrt(forecast.mmda.combine(errors=errors).var("member", ddof=1).mean() / members))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.5, 2.0])
 def test_it_finds_known_biases_and_errors(rng, spread):
     forecast, obs = history(rng, times=150, sites=12, spread=spread)
@@ -37,6 +38,7 @@ def test_it_finds_known_biases_and_errors(rng, spread):
     assert plain.to_numpy().tolist() == [["K", "none", 1, 150]] * 3
 
 
+@pytest.mark.slow
 def test_the_weight_is_that_of_the_forecasts_even_for_near_copies(rng):
     forecast, obs = history(rng, times=200, sites=8, errors=(1, 1, 1))
     forecast[1] = forecast[0] + 0.1 * rng.normal(size=forecast[0].shape)
@@ -47,6 +49,7 @@ def test_the_weight_is_that_of_the_forecasts_even_for_near_copies(rng):
     assert weight.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_bounded_variable_has_its_transform():
     case = CASES["rain"]()
     errors = case.forecast.mmda.fit(case.obs, **case.options)
@@ -58,6 +61,7 @@ def test_a_bounded_variable_has_its_transform():
     assert_allclose(table.spread_factor, spread_ratio(case.forecast.rain, errors), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_variables_with_and_without_levels_keep_their_own_rows(rng):
     forecast, obs = history(rng, times=40)
     levels = xr.DataArray([1.0, 1.0], {"level": [850, 500]})
@@ -79,6 +83,7 @@ def by_lead():
     return forecast.assign_coords(model=["007", "=1+1: x\n(é)"]).mmda.fit(obs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {}])
 @pytest.mark.parametrize("write", [lambda errors, path: errors.mmda.to_netcdf(path), xr.Dataset.to_netcdf])
 def test_a_lazily_opened_file_gives_the_same_and_names_stay_text(by_lead, tmp_path, write, chunks):
@@ -96,6 +101,7 @@ def test_a_selection_gives_its_rows(by_lead):
     pd.testing.assert_frame_equal(by_lead.isel(lead=1, model=0).mmda.summary(), expected)
 
 
+@pytest.mark.slow
 def test_a_newcomer_has_its_own_number_of_cases(rng):
     forecast, obs = history(rng, times=50)
     first = forecast[:2, :40].mmda.fit(obs)
@@ -122,6 +128,7 @@ def test_the_other_filters_have_their_inflation_and_model_error(rng, chosen):
     assert table.weight.isna().all()
 
 
+@pytest.mark.slow
 def test_a_cycle_has_its_weights():
     case = twin_experiment(Lorenz96(sites=12), {"a": 8, "b": 8}, cycles=30, interval=0.05, obs_error=0.3)
     run = Filter().cycle({"a": Lorenz96(), "b": lambda state, *_: state}, case.initial, case.obs)
@@ -132,6 +139,7 @@ def test_a_cycle_has_its_weights():
     assert_allclose(table.bias, run.errors.bias.mean("site"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["1", "1-by-lead", *(f"2-{name}" for name in CASES)])
 def test_older_formats_give_what_they_hold(name):
     with xr.open_dataset(FIXTURES / f"errors-{name}.nc", decode_timedelta=False) as stored:

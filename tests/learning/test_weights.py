@@ -67,6 +67,7 @@ def last(runs):
     return {name: run.isel(time=slice(-4, None)) for name, run in runs.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [1, 8])
 @pytest.mark.parametrize("cells", [(1, 1, 1), (1, 2, 3)], ids=["one grid", "three grids"])
 @pytest.mark.parametrize("seed", range(2))
@@ -95,6 +96,7 @@ def test_weights_rank_the_models_as_nudging_each_one_does(seed, cells, members):
     assert found.idxmax() == detail.idxmax()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [(1, 1, 1), (1, 2, 3)], ids=["one grid", "three grids"])
 @pytest.mark.parametrize(
     "chosen",
@@ -128,6 +130,7 @@ def test_each_variable_is_nudged_alone(rng):
     assert_allclose(weights, moved.t.mean("member"), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", "station"])
 def test_errors_of_format_2(name):
     case = CASES[name]()
@@ -135,6 +138,7 @@ def test_errors_of_format_2(name):
     check_one_grid(case.following, errors, **case.options)
 
 
+@pytest.mark.slow
 def test_errors_of_format_1():
     errors = xr.load_dataset(FIXTURES / "errors-1-by-lead.nc")
     check_one_grid(seasonal_runs()[0].isel(init=slice(50, 53)), errors)
@@ -153,6 +157,7 @@ def check_one_grid(forecast, errors, **options):
         assert (gaps**2).mean() ** 0.5 < 0.02
 
 
+@pytest.mark.slow
 def test_rain_follows_the_models_in_the_order_of_their_weights(rng):
     forecast, obs = (np.maximum(each - 9, 0) for each in history(rng, times=100, sites=10, biases=(0, 0, 0)))
     errors = forecast.mmda.fit(obs, bounds=(0, None))

@@ -46,6 +46,7 @@ def test_lorenz96_solves_its_equations_to_fourth_order():
     assert 13 < coarse / fine < 19
 
 
+@pytest.mark.slow
 def test_two_scales_solve_their_equations():
     h, b, c = 0.9, 10.0, 8.0
 
@@ -70,6 +71,7 @@ def test_two_scale_labels():
     assert state.position.attrs["modulo"] == state.site.attrs["modulo"] == 5
 
 
+@pytest.mark.slow
 def test_one_scale_leaves_the_small_scales_absent():
     state, model = ensemble_of(TwoScaleLorenz96()), Lorenz96(FORCING)
     result = model(state, 0, 0.2)
@@ -82,6 +84,7 @@ def test_lorenz96_has_its_known_climate():
     assert_allclose([truth.mean(), truth.std()], [2.34, 3.64], atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [Lorenz63(), Lorenz96(), TwoScaleLorenz96(), WithModelError(TwoScaleLorenz96(), np.linspace(0, 1, 220))],
@@ -149,6 +152,7 @@ def test_twin_experiment():
     xr.testing.assert_identical(twin_experiment(model, {"c": 2}, **options).obs[:, ::2], twin.obs)
 
 
+@pytest.mark.slow
 def test_twin_experiment_with_an_error_for_each_scale():
     error = xr.DataArray([1.0] + [0.1] * 10, dims="scale")
     twin = twin_experiment(TwoScaleLorenz96(), {"a": 2}, cycles=100, interval=0.05, obs_error=error)

@@ -15,6 +15,7 @@ def at_rest(model):
     return state.assign(h=state.h + model.depth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [16, 32])
 def test_a_small_wave_has_the_frequency_of_an_inertia_gravity_wave(points):
     model, wavenumber = ShallowWater(points=points, **CALM), 2 * np.pi / 6400e3
@@ -29,6 +30,7 @@ def test_a_small_wave_has_the_frequency_of_an_inertia_gravity_wave(points):
     assert_allclose((later.h - 1000).mean("y"), expected, atol=3e-6)
 
 
+@pytest.mark.slow
 def test_the_jets_break_into_eddies_near_geostrophic_balance_and_keep_their_mass():
     state = ShallowWater(points=24).spun_up()
     slope = (state.h.roll(x=-1) - state.h.roll(x=1)) / (2 * 6400e3 / 24)
@@ -37,6 +39,7 @@ def test_the_jets_break_into_eddies_near_geostrophic_balance_and_keep_their_mass
     assert float(state.h.mean()) == pytest.approx(1000, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_members_dates_and_the_order_of_dimensions_change_nothing():
     model = ShallowWater(points=12)
     states = [model.spun_up(seed) for seed in (0, 1)]

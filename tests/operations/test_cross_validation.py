@@ -38,6 +38,7 @@ def teachers(forecast, obs, monkeypatch, chosen, **options):
     return pd.to_datetime(sorted(set(found)), unit="s")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"filter": xmmda.Filter.paper()}])
 def test_a_years_observations_change_every_forecast_and_tercile_but_its_own(options):
     forecast, obs = case(YEARS.union(YEARS + pd.DateOffset(months=6))[:8])
@@ -59,6 +60,7 @@ def test_the_bias_removed_is_the_mean_of_the_other_years():
     np.testing.assert_allclose(found.mean("member"), mean - (miss.sum() - miss) / 5, atol=0.01)
 
 
+@pytest.mark.slow
 def test_seasons_that_overlap_the_year_are_withheld(monkeypatch):
     months = pd.date_range("2001-10", "2003-04", freq="MS")
     forecast, obs = case(months)
@@ -70,6 +72,7 @@ def test_seasons_that_overlap_the_year_are_withheld(monkeypatch):
     assert found.strftime("%Y-%m").tolist() == ["2001-10", "2003-03", "2003-04"]
 
 
+@pytest.mark.slow
 def test_what_is_observed_during_a_long_lead_is_withheld(monkeypatch):
     forecast, obs = case(YEARS)
     chosen = YEARS[3].timestamp()
@@ -77,6 +80,7 @@ def test_what_is_observed_during_a_long_lead_is_withheld(monkeypatch):
     assert found.year.tolist() == [2001, 2005, 2006]
 
 
+@pytest.mark.slow
 def test_a_report_from_new_years_eve_is_of_its_own_year_whatever_the_window():
     forecast, obs = case(YEARS[:3])
     obs["time"] = obs.time - pd.Timedelta("10min")
@@ -85,6 +89,7 @@ def test_a_report_from_new_years_eve_is_of_its_own_year_whatever_the_window():
     assert not first.equals(second)
 
 
+@pytest.mark.slow
 def test_leads_on_dask_and_in_tiles_give_the_same_and_see_nothing_of_their_year(small_tiles):
     forecast, obs = case(np.arange(2001, 2007), init=np.arange(2001, 2005), lead=[1, 2])
     eager = run(forecast, obs, solver="local")
@@ -96,6 +101,7 @@ def test_leads_on_dask_and_in_tiles_give_the_same_and_see_nothing_of_their_year(
     np.testing.assert_array_equal(is_same, (forecast.init + forecast.lead).isin([2004, 2005]))
 
 
+@pytest.mark.slow
 def test_each_year_is_learned_from_once_for_each_halving(monkeypatch):
     times = []
     monkeypatch.setattr(Training, "learn", lambda _, errors, sums, moments: times.extend(moments) or errors)
@@ -103,6 +109,7 @@ def test_each_year_is_learned_from_once_for_each_halving(monkeypatch):
     assert len(times) == 32 * 5
 
 
+@pytest.mark.slow
 def test_bad_requests_name_their_cause():
     forecast, obs = case(pd.date_range("2001", periods=6, freq="6MS"))
     with pytest.raises(xmmda.OptionError, match="give 'year'"):

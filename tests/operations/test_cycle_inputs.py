@@ -43,6 +43,7 @@ def test_each_model_is_handed_its_own_kind_and_coordinates(rng, points):
         assert "seed" not in theirs.coords
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parallel", [False, True])
 def test_a_model_given_as_a_dataarray_may_be_written_for_a_dataset(rng, parallel):
     first = xmmda.ensembles({"fine": on_ring(12, 6, rng), "coarse": on_ring(9, 6, rng)})
@@ -68,6 +69,7 @@ def test_bounds_hold_on_a_models_own_grid(rng):
     assert min(state.min() for states in seen.values() for state in states) == 0
 
 
+@pytest.mark.slow
 def test_each_set_learns_its_own_factor():
     case = twin_experiment(Lorenz96(), {"a": 20}, cycles=100, interval=0.05, obs_error=1.0)
     obs = {
@@ -79,12 +81,14 @@ def test_each_set_learns_its_own_factor():
     assert (run.analysis.mean("member") - case.truth)[50:].std() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [Filter(obs_error_rate=0), Filter(inflation=1.1), Filter.paper(radius=3)])
 def test_the_errors_can_be_taken_as_stated(chosen):
     case = twin(5)
     assert (chosen.cycle(MODELS, case.initial, case.obs, obs_error=3.0).history.obs_error_factor == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [None, 0.01])
 def test_a_stored_run_goes_on_with_new_or_overlapping_observations(tmp_path, window):
     case, chosen = twin(9), Filter(window=window)
@@ -97,6 +101,7 @@ def test_a_stored_run_goes_on_with_new_or_overlapping_observations(tmp_path, win
         chosen.cycle(MODELS, case.initial, case.obs[5:].copy(data=case.obs[5:] + 1), store=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_run_that_stopped_early_does_not_skip_its_observations(tmp_path):
     case = twin(8)
     failing = MODELS | {"weak": lambda state, start, end: state * (1 if end < 0.25 else np.nan)}
@@ -106,6 +111,7 @@ def test_a_run_that_stopped_early_does_not_skip_its_observations(tmp_path):
         Filter().cycle(MODELS, case.initial, case.obs[6:], store=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "done", "lag"), [("run-1", 3, 1), ("run-2-default", 8, 0)])
 def test_old_stores_go_on_with_only_new_observations(tmp_path, name, done, lag):
     case, runs = twin(done + 2), []

@@ -29,6 +29,7 @@ def scattered(case, count):
     return case.obs.isel(time=time, site=site)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [FIXED, {}])
 @pytest.mark.parametrize("window", [None, 0.05])
 def test_reports_at_their_own_times_beat_the_same_taken_as_simultaneous(options, window):
@@ -43,6 +44,7 @@ def test_reports_at_their_own_times_beat_the_same_taken_as_simultaneous(options,
     assert errors[0] < 0.85 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["dense", "local"])
 @pytest.mark.parametrize("window", [None, "3h"])
 def test_a_model_that_is_linear_in_time_gives_the_exact_filter(rng, solver, window):
@@ -92,6 +94,7 @@ def test_a_window_alone_gathers_reports_into_fewer_cycles():
     assert run.innovations.used.sum() == case.obs.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("window", "lag"), [(None, 0), (0.1, 1)])
 def test_a_store_goes_on_with_more_times_to_the_same_run(tmp_path, window, lag):
     case = twin(21)
@@ -107,6 +110,7 @@ def test_a_store_goes_on_with_more_times_to_the_same_run(tmp_path, window, lag):
         Filter(window=0.07).cycle(MODELS, case.initial, obs, times=times, lag=lag, store=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_stored_run_of_format_2_goes_on(tmp_path):
     case, chosen = twin(13), Filter.paper(radius=4, window=0.05)
     store = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-2", tmp_path / "run")
@@ -123,6 +127,7 @@ def test_times_out_of_order_are_refused(times):
         Filter().cycle(MODELS, case.initial, case.obs, times=times)
 
 
+@pytest.mark.slow
 def test_the_innovations_are_the_departures_from_the_results_even_in_a_store_of_format_1(tmp_path):
     models = {"weak": Lorenz96(7, sites=12), "strong": Lorenz96(10, sites=12)}
     case = twin_experiment(MODELS["only"], {"weak": 10, "strong": 12}, cycles=5, interval=0.1, obs_error=0.5)
@@ -147,6 +152,7 @@ def test_a_spread_that_the_filter_blew_up_is_not_blamed_on_the_model(tmp_path):
         assert "'only'" not in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["grows", "long step", "breaks when the spread is wide"])
 @pytest.mark.filterwarnings("ignore:.* has absurd values")
 def test_a_model_at_fault_is_still_blamed(fault):

@@ -80,6 +80,7 @@ def test_models_in_parallel_give_the_same_run():
     )
 
 
+@pytest.mark.slow
 def test_datasets_dates_and_different_grids_cycle(rng):
     def field(sites):
         x = xr.DataArray(np.arange(sites) * 12 / sites, dims="x", attrs={"modulo": 12})
@@ -98,6 +99,7 @@ def test_datasets_dates_and_different_grids_cycle(rng):
     assert_allclose(run.forecast.t[-1].mean(), 3, atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["raises", "returns NaN", "returned the sizes"])
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_failing_model_is_named_and_the_finished_cycles_are_kept(tmp_path, fault, stored):
@@ -148,6 +150,7 @@ def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
     assert_same_run(resumed, Filter().cycle(MODELS, case.initial, case.obs, lag=2))
 
 
+@pytest.mark.slow
 def test_a_stored_run_of_format_1_goes_on(tmp_path):
     store, case = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-1", tmp_path / "run"), twin(5)
     saved = xr.load_dataarray(store / "analysis-00000000.nc")
@@ -168,6 +171,7 @@ def test_a_stored_run_of_the_default_goes_on_with_what_it_learned(tmp_path):
     assert_allclose(resumed.errors.drift_scatter[..., 0], whole.errors.drift_scatter[..., 0])
 
 
+@pytest.mark.slow
 def test_a_store_of_another_run_is_refused(tmp_path):
     case = twin(3)
     Filter().cycle(MODELS, case.initial, case.obs, store=tmp_path)
@@ -177,6 +181,7 @@ def test_a_store_of_another_run_is_refused(tmp_path):
         Filter().cycle(MODELS, case.initial, case.obs.copy(data=case.obs + 1), store=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_store_keeps_clear_of_the_inputs(tmp_path):
     case = twin(3)
     case.obs.to_dataset(name="x").to_zarr(tmp_path / "obs.zarr", zarr_format=2)
@@ -198,6 +203,7 @@ def starts_of(case, count):
     return (case.initial - case.truth[0] + case.truth[:count]).transpose("time", ...)
 
 
+@pytest.mark.slow
 def test_forecasts_by_lead_start_from_k_squared_times_q_and_see_no_later_observation():
     case, chosen = twin(10), Filter.paper(radius=3)
     run = chosen.forecast(MODELS, starts_of(case, 6), [0.1, 0.3], case.obs)
@@ -221,6 +227,7 @@ def test_recursive_forecasts_restart_from_the_combination():
     assert not np.allclose(recursive[1], once[1])
 
 
+@pytest.mark.slow
 def test_the_default_restarts_each_model_from_the_combined_mean_with_its_own_anomalies():
     case, seen = twin(12, sizes=(3, 20)), {name: [] for name in MODELS}
 
@@ -238,6 +245,7 @@ def test_the_default_restarts_each_model_from_the_combined_mean_with_its_own_ano
         assert_allclose(restarted, (first - first.mean("member") + mean).transpose(*restarted.dims))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(3, 40), (1, 10)])
 def test_the_defaults_recursive_forecasts_stay_near_the_attractor(sizes):
     case, largest = twin(25, sizes), []

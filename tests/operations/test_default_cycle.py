@@ -21,6 +21,7 @@ def rmse(analysis, truth):
     return float(np.sqrt(((analysis.mean("member") - truth) ** 2)[len(truth) // 2 :].mean()))
 
 
+@pytest.mark.slow
 def test_a_perfect_model_is_left_alone():
     case, models = twin("a"), {"a": Lorenz96()}
     run = Filter().cycle(models, case.initial, case.obs)
@@ -32,6 +33,7 @@ def test_a_perfect_model_is_left_alone():
     assert run.history.inflation[60:].mean() < 1.15
 
 
+@pytest.mark.slow
 def test_a_wrong_forcing_is_found_as_bias_even_between_the_observations():
     case = twin("a", obs_error=0.3, observed={"site": slice(None, None, 2)})
     wrong = Lorenz96(forcing=10)
@@ -42,6 +44,7 @@ def test_a_wrong_forcing_is_found_as_bias_even_between_the_observations():
     assert rmse(run.analysis, case.truth) < 0.55 * rmse(blind.analysis, case.truth)
 
 
+@pytest.mark.slow
 def test_what_no_observation_informs_does_not_grow(rng):
     """The model neither damps nor uses ``idle``, and is so wrong that the inflation is at its largest."""
     case, model = twin("a", cycles=80), Lorenz96(forcing=3)
@@ -57,6 +60,7 @@ def test_what_no_observation_informs_does_not_grow(rng):
     assert run.analysis.idle.std("member").mean("site").max() < 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("poor", [lambda state, *_: state, lambda state, *_: 0.5 * state + 3])
 def test_a_useless_model_is_harmless(poor):
     case = twin("ab", cycles=100)
@@ -66,6 +70,7 @@ def test_a_useless_model_is_harmless(poor):
     assert rmse(both.analysis, case.truth) < 1.3 * rmse(alone.analysis, case.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [1, 10])
 def test_a_model_that_forgets_its_spread_gets_model_error(rng, members):
     """For a damped random walk, the Kalman filter's error is known."""
@@ -82,6 +87,7 @@ def test_a_model_that_forgets_its_spread_gets_model_error(rng, members):
     assert rmse(run.analysis, truth) < 1.25 * np.sqrt(variance)
 
 
+@pytest.mark.slow
 def test_a_parameter_is_estimated_and_not_taken_for_bias(rng):
     case = twin("a", members=15, obs_error=0.5)
     initial = xr.Dataset({"x": case.initial, "forcing": (("model", "member"), rng.normal(10, 1, (1, 15)))})
@@ -106,6 +112,7 @@ def test_members_that_a_model_leaves_dry_stay_dry(rng):
     assert not run.analysis[-1].values[:, 10:][rain.values.reshape(20, -1)[:, 10:] == 0].any()
 
 
+@pytest.mark.slow
 def test_heights_correct_the_winds_of_two_shallow_water_models_in_balance(rng):
     world = ShallowWater(points=16)
     models = {"a": ShallowWater(points=16, jet=45), "b": ShallowWater(points=16, jet=60)}

@@ -60,6 +60,7 @@ def on_two_grids():
     return xmmda.ensembles({"fine": field(1, 5), "coarse": field(2, 4)}), obs.assign_coords(places)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operation", ["backtest", "assimilate"])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_turning_the_compass_turns_the_result(operation, lazy):
@@ -72,6 +73,7 @@ def test_turning_the_compass_turns_the_result(operation, lazy):
     assert float(north.wdir.min()) >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "biases"), [(10, (15, -5)), (10, (15,)), (1, (15,)), (1, (15, -5))])
 def test_a_rotation_is_learned_from_winds_all_around(size, biases):
     models, obs = winds(size=size, biases=biases)
@@ -83,6 +85,7 @@ def test_a_rotation_is_learned_from_winds_all_around(size, biases):
     assert 9 < scores.spread.item() < 12.5
 
 
+@pytest.mark.slow
 def test_the_rotation_of_a_model_is_removed_when_it_is_alone():
     models, obs = winds(biases=(30, -10))
     errors = models.isel(time=slice(40)).mmda.fit(obs)
@@ -106,6 +109,7 @@ def test_bounds_say_where_the_circle_starts():
     np.testing.assert_allclose(signed, short(models.mmda.combine()), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_errors_that_took_a_direction_for_a_number_apply_as_they_were_learned(caplog):
     models, obs = winds(days=20)
     plain = models.rename("x").drop_attrs().assign_attrs(units="degree")
@@ -114,6 +118,7 @@ def test_errors_that_took_a_direction_for_a_number_apply_as_they_were_learned(ca
     assert "fit anew" in caplog.text
 
 
+@pytest.mark.slow
 def test_scores_do_not_depend_on_north():
     models, obs = on_two_grids()
     scores = ["crps", "crps_fair", "bias", "rmse", "spread", "coverage", "energy", "variogram"]

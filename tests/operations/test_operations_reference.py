@@ -7,6 +7,8 @@ import xarray as xr
 
 import xmmda
 
+pytestmark = pytest.mark.slow
+
 
 def field(step, size, first=0.0):
     coords = {

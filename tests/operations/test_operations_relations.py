@@ -32,6 +32,7 @@ def rising(*names, units=None):
     return xmmda.ensembles({"a": draw(0.3), "b": draw(0.3)}), draw(1.5).isel(member=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [None, 25])
 @pytest.mark.parametrize("operation", ["backtest", "assimilate"])
 def test_a_chain_holds_in_every_member_and_the_marginals_stay(operation, members):
@@ -48,6 +49,7 @@ def test_a_chain_holds_in_every_member_and_the_marginals_stay(operation, members
         np.testing.assert_allclose(*scores[name], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "units", "is_known"),
     [
@@ -77,6 +79,7 @@ def test_the_paper_and_unmarked_anomalies_are_left_alone():
         assert (forecast.tmin > forecast.tmax).any()
 
 
+@pytest.mark.slow
 def test_units_may_differ_in_single_precision():
     models, _ = rising("d2m", "t2m", units="degC")
     models["t2m"] = (models.t2m + 273.15).assign_attrs(units="K")

@@ -17,6 +17,7 @@ def test_too_many_members(rng, members, times, sites):
         forecast.mmda.combine(members=members)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [5000, {"horizontal": 5000}])
 def test_a_radius_that_takes_in_too_many_observations(rng, monkeypatch, radius):
     monkeypatch.setattr("xmmda.limits.LOCAL_OBSERVATIONS", 100)

@@ -103,6 +103,7 @@ def errors(case):
     return FILTER.fit(case.forecast[:, :-1], case.obs[:-1])
 
 
+@pytest.mark.slow
 def test_fit_and_combine(case, errors):
     assert errors["count"] == len(TIMES) - 1
     case.check(FILTER.combine(case.forecast[:, -1], errors=errors))
@@ -118,6 +119,7 @@ def test_weights(case, errors):
     assert_allclose(weights.sum("model", skipna=False), 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_innovations(case, errors):
     table = FILTER.innovations(case.forecast[:, -1], case.obs[-1], errors=errors)
     assert table.sizes["observation"] == case.obs[-1].size
@@ -126,15 +128,18 @@ def test_innovations(case, errors):
     assert rmse(table.departure, 0) < 0.9 * abs(BIASES.mean())
 
 
+@pytest.mark.slow
 def test_backtest(case):
     case.check(FILTER.backtest(case.forecast[:, 1:], case.obs), time=3)
 
 
+@pytest.mark.slow
 def test_cross_validation(case):
     forecast = case.forecast[:, [0, 1, 3]]
     case.check(FILTER.backtest(forecast, case.obs, cross_validate="year"), time=3)
 
 
+@pytest.mark.slow
 def test_cycle(case):
     models = dict.fromkeys(BIASES.model.values.tolist(), case.step)
     run = FILTER.cycle(models, case.forecast[:, 1], case.obs[1:])
@@ -143,6 +148,7 @@ def test_cycle(case):
     case.check(run.analysis, time=3)
 
 
+@pytest.mark.slow
 def test_forecast(case):
     models = dict.fromkeys(BIASES.model.values.tolist(), case.step)
     run = FILTER.forecast(models, case.forecast[:, :-1], ["1D"], case.obs)

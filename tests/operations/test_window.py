@@ -30,6 +30,7 @@ def reports(times, sites, values=0.0):
     return xr.DataArray(np.zeros(len(times)) + values, coords, "observation", "x")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", ["2h", timedelta(hours=2), np.timedelta64(2, "h")])
 def test_each_report_goes_to_the_nearest_time_and_meets_the_forecast_at_its_own(rng, window):
     forecast, obs = hourly(rng), reports(START + minutes([-20, 10, 30, 31, 60, 170, 300, 301]), 2)
@@ -41,6 +42,7 @@ def test_each_report_goes_to_the_nearest_time_and_meets_the_forecast_at_its_own(
     assert_allclose(table.spread[:7], members.std("member", ddof=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "radius"), [("dense", None), ("local", None), ("dense", 2)])
 def test_the_analysis_is_the_kalman_filters_with_members_at_the_reports_times(rng, solver, radius):
     forecast, sites = hourly(rng, 3), np.array([0, 0, 2, 5, 0, 1])
@@ -62,6 +64,7 @@ def test_members_are_interpolated_within_their_own_run(rng):
     assert_allclose(table.forecast, [means[0, 1], 0.75 * means[1, 0] + 0.25 * means[1, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["numbers", "noleap", "360_day", "noleap and standard"])
 def test_station_series_on_any_clock(rng, clock):
     forecast = hourly(rng, 2)
@@ -79,6 +82,7 @@ def test_station_series_on_any_clock(rng, clock):
     assert_allclose(found.departure, expected.departure)
 
 
+@pytest.mark.slow
 def test_a_change_between_a_report_and_its_forecast_is_not_learned_as_bias(rng):
     forecast = 0.01 * hourly(rng, 30) + np.arange(30.0)[:, None, None] + 1
     time = forecast.time.values[:-1] + minutes(20)
@@ -86,6 +90,7 @@ def test_a_change_between_a_report_and_its_forecast_is_not_learned_as_bias(rng):
     assert_allclose(forecast.mmda.fit(obs.rename("x"), window="30min").bias, 1, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_backtest_does_not_learn_from_reports_after_its_start(rng):
     forecast = hourly(rng, 8)
     obs = xr.concat(
@@ -106,6 +111,7 @@ def test_a_broken_station_cannot_vouch_for_itself(rng):
     assert table.status.values.tolist() == ["used"] * 5 + ["gross_error"] * 20
 
 
+@pytest.mark.slow
 def test_tiles_and_dask_give_the_numbers_of_the_whole(rng, small_tiles):
     coords = {"time": START + minutes([0, 60, 120]), "y": np.arange(16), "x": np.arange(14)}
     forecast = xr.DataArray(

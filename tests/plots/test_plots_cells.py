@@ -45,6 +45,7 @@ def painted(ax):
     return *places.T, np.where(red == green, red, np.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("west", [-180, 0, 73])
 @pytest.mark.parametrize(
     ("step", "tilt"),
@@ -68,6 +69,7 @@ def test_a_region_around_the_pole_is_filled_up_to_it():
     assert np.isnan(values[lat < 55]).mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("position", [np.nan, 0, -1])
 def test_land_without_true_positions_is_blank_and_bends_no_cell(position):
     lon, lat = np.meshgrid(np.arange(2.0, 360, 4), np.arange(-88.0, 90, 4))
@@ -85,6 +87,7 @@ def test_a_single_row_has_no_cells_and_is_drawn_as_dots():
     np.testing.assert_allclose(dots[:3], [[0, 40], [1, 41], [2, 43]])
 
 
+@pytest.mark.slow
 def test_a_projection_is_filled_too():
     crs = pytest.importorskip("cartopy.crs")
     ax = plt.axes(projection=crs.PlateCarree(150))

@@ -33,6 +33,7 @@ def shown(ax):
     return np.sort(np.ravel(ax.collections[0].get_array()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", MAPS)
 def test_a_map_for_each_model_on_one_scale(state):
     forecast, obs = simulate(state)
@@ -68,6 +69,7 @@ def test_values_lie_at_their_own_places_across_the_date_line():
     np.testing.assert_allclose(ax.collections[0].get_array() * 6, [[5, 1, 3], [4, 0, 2]])
 
 
+@pytest.mark.slow
 def test_lines_along_site_with_names_as_they_are():
     forecast, obs = simulate("sites", [r"$\nothing$", "_b"])
     errors = forecast.mmda.fit(obs)
@@ -94,6 +96,7 @@ def test_the_label_says_what_was_averaged():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), weights.sel(model="a").mean("time"))
 
 
+@pytest.mark.slow
 def test_errors_of_several_variables_read_from_a_file(tmp_path):
     forecast, obs = simulate("rectilinear")
     errors = xr.Dataset({"t": forecast, "u": -forecast}).mmda.fit(xr.Dataset({"t": obs, "u": -obs}))

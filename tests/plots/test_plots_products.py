@@ -135,6 +135,7 @@ def test_a_skill_map_marks_what_is_not_chance(case):
         plots.skill_map(xmmda.verify(*case, against="climatology"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_network")
 @pytest.mark.parametrize("turn", [0, -360])
 def test_maps_have_coastlines(case, turn):

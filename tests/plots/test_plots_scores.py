@@ -39,6 +39,7 @@ def test_no_spread_at_all(case):
         plots.spread_error(case[0].sel(model=["lone"]), case[1])
 
 
+@pytest.mark.slow
 def test_skill_by_time_and_overall(case):
     scores = xmmda.verify(*case, by="time")
     ax = plots.skill(scores)
@@ -73,6 +74,7 @@ def test_single_cases_are_smoothed_in_any_calendar():
     assert ax.lines[0].get_xydata()[:2].tolist() == [[2000, 1.5], [2001, 2]]
 
 
+@pytest.mark.slow
 def test_a_long_name_leaves_room_for_the_lines():
     ax = plots.skill(scores_along(lead=[1, 2]).assign_coords(forecast=[r"$\nothing$" * 8]), against=None)
     ax.figure.canvas.draw()

@@ -30,6 +30,7 @@ def tilted(step):
     return xr.Dataset(coords={"lat": (("y", "x"), 40 + y + 0.1 * x), "lon": (("y", "x"), x)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("target", [grid(0.5, 43, 3, 6), grid(0.05, 43, 3, 6), tilted(0.5)])
 def test_models_on_their_own_grids_come_to_a_finer_one(lazy, target):
@@ -50,6 +51,7 @@ def test_a_coarser_grid_gets_the_average_over_its_cells(rng):
     assert_allclose(fine.mmda.at(grid(2)), fine.coarsen(lat=10, lon=10).mean(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_coarse_model_is_calibrated_on_the_observations_grid(rng):
     target = grid(0.5, 43, 3, 6)
     valleys = 3 * rng.normal(size=(12, 12))
@@ -73,6 +75,7 @@ def test_temperature_follows_the_grids_mountains():
     assert_allclose(flat.mmda.at(target), model(target) - 6.5, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_projected_grid_keeps_its_axes_and_its_mapping():
     mapping = {"grid_mapping_name": "lambert_azimuthal_equal_area"}
     mapping |= {"longitude_of_projection_origin": 6.0, "latitude_of_projection_origin": 46.0}
@@ -89,6 +92,7 @@ def test_a_finer_grid_does_not_swell_the_chunks():
     assert np.prod(moved.data.chunksize) * 8 <= 32 * 2**20 < moved.nbytes
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_gridded_file(tmp_path):
     target = grid(0.5, 43, 3, 6)
     for name, places in {"a": grid(2), "b": grid(3), "obs": target}.items():

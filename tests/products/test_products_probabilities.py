@@ -42,6 +42,7 @@ def test_models_of_different_sizes_are_pooled():
     assert xmmda.ensembles(models).mmda.probability(above=2.5) == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
 def test_edges_are_of_the_same_place_and_month_in_the_forecasts_units(calendar):
     obs = field({"time": xr.date_range("1990", periods=240, freq="MS"), **GRID})
@@ -65,6 +66,7 @@ def test_each_lead_takes_the_days_and_the_hour_of_its_valid_time():
         np.testing.assert_allclose(found[:, 0, lead], expected(ens[0, lead], sample, [0.1, 0.5, 0.9]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dry", [0, 12, 20, 30])
 def test_climatology_itself_gets_equal_chances_however_often_it_is_dry(dry):
     rain = np.r_[np.zeros(dry), np.arange(1.0, 31 - dry)]
@@ -102,6 +104,7 @@ def test_a_short_record_gives_no_categories():
     assert found.notnull().all("category").values.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_products_are_lazy_and_the_same():
     obs = field({"time": pd.date_range("1990", periods=12, freq="YS"), **GRID})
     ens = ensemble(obs.time.values[:3], **GRID)

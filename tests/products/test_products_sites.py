@@ -28,6 +28,7 @@ def everywhere(data, value, **attrs):
     return ("lat", "lon"), np.broadcast_to(value, data.shape[-2:]), attrs
 
 
+@pytest.mark.slow
 def test_models_on_different_grids_learn_each_stations_bias():
     models = {"coarse": model(), "fine": model(0.5, members=2)}
     sites = xmmda.ensembles(models).mmda.at(TABLE)
@@ -41,6 +42,7 @@ def test_models_on_different_grids_learn_each_stations_bias():
     assert result.sel(station="a") < 277
 
 
+@pytest.mark.slow
 def test_any_object_with_places_will_do_and_dask_stays_lazy(tmp_path):
     pd.concat([TABLE, TABLE]).to_csv(tmp_path / "list.csv", index=False, sep=";", decimal=",")
     series = xr.DataArray(np.zeros((2, 2)), {"station": ["b", "a"], **POINTS}, ["time", "station"])
@@ -60,6 +62,7 @@ def test_a_name_at_two_places_is_two_stations():
     assert model().mmda.at(TABLE.assign(Station="ship")).station.values.tolist() == ["ship", "ship (2)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "units", "coords", "change"),
     [
@@ -78,6 +81,7 @@ def test_only_temperature_near_the_ground_is_moved_to_the_stations_height(name, 
     np.testing.assert_allclose((found - data.mmda.at(TABLE)).mean(["time", "member"]), [change, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_models_on_one_grid_keep_their_own_mountains():
     data = model()
     high = data.to_dataset().assign(z=everywhere(data, 9806.65, standard_name="geopotential", units="m2 s-2"))

@@ -55,6 +55,7 @@ def assert_agrees(ours, path, source):
     assert difference < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("method", "operator"), [("linear", "remapbil"), ("conservative", "remapcon")])
 def test_rectilinear(case, method, operator, tmp_path):
@@ -63,12 +64,14 @@ def test_rectilinear(case, method, operator, tmp_path):
     assert_agrees(ours, cdo(operator, source, target, tmp_path), source)
 
 
+@pytest.mark.slow
 def test_conservative_with_land(tmp_path):
     source, target = noisy(globe(5)).where(globe(5) < 0.5), globe(12)
     ours = regridder(source, target, method="conservative", min_cover=0)(source)
     assert_agrees(ours, cdo("remapcon", source, target, tmp_path), source)
 
 
+@pytest.mark.slow
 def test_rotated_pole(tmp_path):
     source, target = noisy(rotated(40, 190)), grid(np.arange(40.1, 60), np.arange(-5.2, 25))
     assert_agrees(regridder(source, target)(source), cdo("remapbil", source, target, tmp_path), source)
@@ -83,6 +86,7 @@ CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ours", "theirs"), list(permutations(CELLS, 2)))
 def test_cells_of_any_shape(ours, theirs, tmp_path):
     source = CELLS[ours].assign(t=noisy(CELLS[ours].t).where(CELLS[ours].t < 1.3))
@@ -153,6 +157,7 @@ def test_gaussian_grid_with_cf_bounds(real_data, tmp_path):
     assert_agrees(ours, cdo("remapcon", source, globe(6), tmp_path), source.tas)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "operator"), [("linear", "genbil"), ("conservative", "gencon")])
 def test_cdo_weight_files(method, operator, tmp_path):
     source, target = noisy(REGION), CASES["region, overhanging"][1]
@@ -163,6 +168,7 @@ def test_cdo_weight_files(method, operator, tmp_path):
     assert_allclose(open_regridder(path, renamed, target)(renamed), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_weights_on_gradients_are_refused(tmp_path):
     with pytest.raises(FileError, match="not a matrix"):
         open_regridder(cdo("genbic", globe(10), globe(30), tmp_path))

@@ -34,6 +34,7 @@ def area_mean(field):
     return float(field.weighted(np.cos(np.radians(field.lat))).mean())
 
 
+@pytest.mark.slow
 def test_the_global_mean_is_kept_to_from_and_between_meshes():
     fine = noisy(mesh(3000))
     coarse = mesh(400)
@@ -57,6 +58,7 @@ def test_an_octant_is_shared_between_zones_as_the_sines_of_their_edges():
     assert_allclose(weights, expected, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [globe(10), mesh(500)], ids=["boxes", "polygons"])
 @pytest.mark.parametrize(
     "order",
@@ -70,6 +72,7 @@ def test_the_listing_of_corners_changes_nothing(order, target):
         assert abs(conservative(*pair).matrix - conservative(*same).matrix).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_concave_cell_is_the_sum_of_its_triangles():
     source = noisy(mesh(5000))
     dart = bounded(stations([2], [180]), [[20, -15, 0, -15]], [[180, 165, 180, -165]])
@@ -88,6 +91,7 @@ def test_a_cell_with_no_area_gives_and_gets_nothing():
     assert np.flatnonzero(conservative(globe(10), cells)(globe(10)).isnull()).tolist() == [44, 66]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pole", [(40, 10), (3, 70), (-2, 0), (90, 0)])
 def test_inferred_corners_are_close_to_the_true_ones(pole):
     cells = quadrilaterals(rotated(*pole, size=81))
@@ -96,6 +100,7 @@ def test_inferred_corners_are_close_to_the_true_ones(pole):
     assert abs(given.matrix - inferred.matrix).max() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lat", [np.arange(-89, 90, 2), np.arange(-90, 91, 2)], ids=["ring", "on the pole"])
 def test_a_globe_given_as_curvilinear_closes_at_its_seam_and_poles(lat):
     boxes = noisy(grid(lat, range(0, 360, 2)))
@@ -174,6 +179,7 @@ def test_auto_averages_whole_cells_and_leaves_the_rest():
     assert np.isnan(result.values[beyond > 0.3]).all()
 
 
+@pytest.mark.slow
 def test_auto_averages_only_where_the_target_is_coarser():
     source = noisy(mesh(2600))  # Cells of 4° a side, as the target's are at 64°.
     result = regridder(source, globe(6), method="auto")(source)
@@ -183,6 +189,7 @@ def test_auto_averages_only_where_the_target_is_coarser():
     assert_allclose(result.sel(north), regridder(source, globe(6))(source).sel(north))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [rotated(40, 10, size=11), mesh(400)], ids=["rotated", "unstructured"])
 def test_auto_averages_onto_any_coarser_grid(target):
     source = noisy(globe(1))
@@ -197,6 +204,7 @@ def test_regions_that_do_not_meet_share_nothing(target, method):
     assert regridder(rotated(40, 10), target, method=method).matrix.nnz == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["named", "scattered", "track", "table", "subset"])
 def test_auto_takes_values_at_points_that_are_not_cells(kind):
     source = noisy(rotated(40, 190, size=81))
@@ -212,6 +220,7 @@ def test_auto_takes_values_at_points_that_are_not_cells(kind):
     assert_array_equal(regridder(source, target, method="auto")(source), regridder(source, target)(source))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fine", [rotated(40, 190, size=201), mesh(40000)], ids=["rotated", "unstructured"])
 def test_a_fine_models_noise_is_averaged_away_when_it_is_combined_or_verified(fine):
     """A coarse cell holds over 25 fine ones. Interpolation would leave 0.6 of their noise."""

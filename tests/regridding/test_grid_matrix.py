@@ -90,6 +90,7 @@ def test_a_repeated_last_longitude_is_not_counted_twice():
     assert_array_equal(result[:, 0], result[:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("change", [lambda c: c.astype("f4"), lambda c: c + 1e-14, lambda c: c - 1e-13])
 def test_rounded_coordinates_are_the_same_grid(method, change):
@@ -188,6 +189,7 @@ def test_a_station_that_moves_is_where_its_coordinates_say():
     assert_array_equal(dense(source, source[[2]].assign_coords(station=["a"])), [[0, 0, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pole", "far"), [((40, 10), -60), ((40, 0), -60), ((0, 70), 10)])
 def test_rotated_grids_over_greenwich_the_date_line_and_the_pole(pole, far):
     for pole_lat, pole_lon in (pole, (pole[0], pole[1] + 180)):

@@ -27,6 +27,7 @@ def ocean(fold, width=1):
     return tripolar(columns, rows), xr.DataArray(is_own, dims=("y", "x"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("width", [1, 2])
 @pytest.mark.parametrize("fold", ["between rows", "on a row"])
@@ -39,6 +40,7 @@ def test_a_blank_halo_changes_nothing(fold, width, method):
     assert_allclose(result.where(IS_SEA), expected.where(IS_SEA), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("blank", [0, -1])
 @pytest.mark.parametrize("kind", ["rectilinear", "curvilinear"])
@@ -55,6 +57,7 @@ def test_either_of_two_equal_columns_may_be_the_blank_one(kind, blank, method):
     assert_allclose(masked.matrix @ field.where(mask, 99).values.ravel(), expected.values.ravel(), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("fill", [np.nan, 0, -1])
 def test_a_halo_without_coordinates(fill, method):

@@ -17,6 +17,7 @@ def case():
     return models, xr.DataArray(rng.normal(size=(20, 4)), coords, ("time", "site"))
 
 
+@pytest.mark.slow
 def test_scores_agree_with_xskillscore_and_their_definitions(case):
     models, obs = case
     scores = xmmda.verify({"raw": xmmda.ensembles(models), "alone": models["a"]}, obs)

@@ -40,6 +40,7 @@ def test_groups_are_xarrays(grid, by, owner):
     )
 
 
+@pytest.mark.slow
 def test_a_levels_skill_and_interval_are_those_of_it_alone(grid):
     forecast, obs, _ = grid
     both = {"a": forecast, "b": forecast + 0.5}
@@ -47,6 +48,7 @@ def test_a_levels_skill_and_interval_are_those_of_it_alone(grid):
     xr.testing.assert_allclose(scores, xmmda.verify(both, obs.sel(level=[500]), against="b"))
 
 
+@pytest.mark.slow
 def test_a_variable_without_levels_has_a_missing_one(grid):
     forecast, obs, miss = (xr.Dataset({"t": each, "p": each.isel(level=0, drop=True)}) for each in grid)
     scores = xmmda.verify({"a": forecast, "b": forecast + 1}, obs, by=["level", "time"], against="b")
@@ -78,6 +80,7 @@ def rivers(names, flows, lat, lon, dim="station"):
     return xr.DataArray(np.add.outer(np.arange(10.0), flows), coords, ("time", dim), "flow")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "ours", "theirs"),
     [
@@ -99,6 +102,7 @@ def test_a_gauge_meets_its_own_river_or_none(dim, ours, theirs):
     assert xmmda.verify(forecast.mmda.at(obs[:, 1:]), obs[:, 1:]).cases.item() == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 @pytest.mark.parametrize(("scale", "offset"), [(0.1, 0), (0.01, 327.65), (0.1, -1000.3)])
 def test_packed_amounts_are_on_their_thresholds(tmp_path, kind, scale, offset):
@@ -110,6 +114,7 @@ def test_packed_amounts_are_on_their_thresholds(tmp_path, kind, scale, offset):
         np.testing.assert_allclose(members.mmda.probability(below=amounts).tp, np.arange(5) / 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 @pytest.mark.parametrize(("units", "scale", "offset"), [("K", 1, 273.15), ("degF", 1.8, 32)])
 def test_converted_temperatures_are_on_their_thresholds_and_no_others(kind, units, scale, offset):

@@ -36,6 +36,7 @@ def test_by_place_and_season_is_a_map(seasonal):
         assert ((low < skill) & (skill < high)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", [False, True], ids=["one table", "a table for each half of the years"])
 def test_a_table_gives_a_list_of_stations_with_the_scores_of_the_map(seasonal, split):
     forecasts, obs = seasonal
@@ -63,6 +64,7 @@ def test_area_weights_reach_the_poles_and_cross_the_seam():
     assert_allclose(xmmda.verify(run, 0 * run, weights="area").bias, np.sin(np.pi / 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [lambda obs: obs, as_table], ids=["grid", "table"])
 @pytest.mark.parametrize("options", [{"scores": ["crps", "energy"]}, {"scores": "rps", "by": "place"}])
 def test_tiles_change_nothing(seasonal, monkeypatch, layout, options):
@@ -72,6 +74,7 @@ def test_tiles_change_nothing(seasonal, monkeypatch, layout, options):
     xr.testing.assert_allclose(xmmda.verify(forecasts, obs, against="climatology", **options), whole, 1e-10)
 
 
+@pytest.mark.slow
 def test_lazy_forecasts_are_read_once_and_a_tile_at_a_time(seasonal, monkeypatch):
     members, obs = seasonal[0]["good"][:3].fillna(0), seasonal[1]
     reads, sizes, read_tile = [], [], cases.Reader._read
@@ -110,6 +113,7 @@ def test_block_lengths_are_near_the_optimum_of_an_autoregression():
     assert np.median(block_lengths(autoregression(0.7, (5000, 40)))) == pytest.approx(optimum, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("correlation", "count"), [(0.0, 30), (0.7, 400)])
 def test_intervals_cover_the_true_ratio(correlation, count):
     ours, theirs = np.split(np.exp(0.4 * autoregression(correlation, (count, 1000))), 2, axis=1)
@@ -124,6 +128,7 @@ def test_the_interval_of_a_mean_of_independent_times_is_students():
     assert np.mean((high - low) / expected) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_intervals_are_seeded_and_need_six_times(seasonal):
     forecasts, obs = seasonal
 
@@ -134,6 +139,7 @@ def test_intervals_are_seeded_and_need_six_times(seasonal):
     assert np.isnan([low(5), low(6)]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_copies_of_a_place_do_not_narrow_an_interval(seasonal):
     def scores(copies):
         forecasts, obs = seasonal

@@ -91,6 +91,7 @@ def other_years(obs, i):
     return obs[i % 2 :: 2].drop_isel(time=i // 2).drop_vars("time").rename(time="member")
 
 
+@pytest.mark.slow
 def test_climatology_and_terciles_are_of_the_same_season_in_other_years(seasonal):
     forecasts, obs = seasonal
     found = xmmda.verify(forecasts, obs, scores=["crps", "rps"], against="climatology", by=["time", "place"])
@@ -105,6 +106,7 @@ def test_climatology_and_terciles_are_of_the_same_season_in_other_years(seasonal
         assert_allclose(own.rps_skill.sel(forecast="good"), 1 - expected / thirds, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the observations of 't' have too few other years")
 @pytest.mark.parametrize(
     ("times", "stamps"),
@@ -127,6 +129,7 @@ def test_climatology_never_holds_the_observation_that_verifies_it(times, stamps)
     assert bias.max() > 0
 
 
+@pytest.mark.slow
 def test_a_short_record_says_that_its_climatology_has_no_seasons(seasonal):
     forecasts, obs = seasonal
     with pytest.warns(xmmda.XmmdaWarning, match="too few other years"):

@@ -16,6 +16,7 @@ def rising(minutes):
     return xr.DataArray(values, {"time": START + np.array(minutes, "m8[m]"), "site": [0, 1]}, name="t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_table", [False, True])
 def test_each_report_counts_once_against_the_forecast_at_its_own_time(is_table):
     run, obs = rising([0, 60, 120]), rising([10, 50, 55, 60, 90, 110])

@@ -31,6 +31,7 @@ def soil(value, top, bottom):
     return message(value, centre="kwbc", paramId=130, **keys)
 
 
+@pytest.mark.slow
 def test_probabilities_have_their_own_names_and_units(tmp_path):
     path = write(tmp_path / "a.grib", [chance(80, 25), chance(30, 1000)])
     data = open_ensembles(path)
@@ -41,6 +42,7 @@ def test_probabilities_have_their_own_names_and_units(tmp_path):
     assert list(least(open_ensembles(path, variable="tp_probability_above_0p25")).values()) == [80]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "name"),
     [
@@ -55,6 +57,7 @@ def test_a_product_is_not_blended_with_values(tmp_path, keys, name):
         open_ensembles(paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("template", "key"),
     [(40, "constituentType"), (55, "tileIndex"), (15, "statisticalProcess"), (0, "typeOfFirstFixedSurface")],
@@ -94,6 +97,7 @@ def test_grib_1_steps_in_any_unit(tmp_path, unit, seconds):
     assert (data.lead / np.timedelta64(seconds, "s")).values.tolist() == [1, 7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "end", "days"),
     [

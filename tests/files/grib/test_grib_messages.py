@@ -33,6 +33,7 @@ def mixed():
     ]
 
 
+@pytest.mark.slow
 def test_every_message_lands_in_its_place(tmp_path, mixed):
     data = open_ensembles(write(tmp_path / "all.grib", mixed)).squeeze("model")
     assert data.t.dims == ("member", "init", "lead", "isobaricInhPa", "latitude", "longitude")
@@ -43,6 +44,7 @@ def test_every_message_lands_in_its_place(tmp_path, mixed):
     assert "u10: eastward_wind, 10 m above" in describe(tmp_path / "all.grib")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_any_split_over_files_in_any_order_opens_the_same(tmp_path, mixed, seed):
     rng = np.random.default_rng(seed)
@@ -56,6 +58,7 @@ def test_any_split_over_files_in_any_order_opens_the_same(tmp_path, mixed, seed)
     xr.testing.assert_identical(open_ensembles(source).compute(), whole.compute())
 
 
+@pytest.mark.slow
 def test_a_file_for_each_step_of_one_run_lies_along_valid_time_as_released(tmp_path):
     steps = {s: [message(n + s, number=n, step=s) for n in (1, 2)] for s in (6, 12)}
     apart = open_ensembles({"a": [write(tmp_path / f"{s}.grib", each) for s, each in steps.items()]}).t2m
@@ -72,6 +75,7 @@ def test_a_cube_is_what_cfgrib_makes_of_it(tmp_path):
     xr.testing.assert_identical(open_ensembles(path).t2m.compute(), xmmda.ensembles({"a": theirs}).t2m)
 
 
+@pytest.mark.slow
 def test_centres_in_one_file_are_models_and_their_means_no_members(tmp_path):
     sizes = {"ecmf": 3, "egrr": 2}
     messages = [message(n, centre=centre, number=n) for centre, size in sizes.items() for n in range(size)]
@@ -108,6 +112,7 @@ def test_one_name_on_two_kinds_of_level_is_two_variables(tmp_path):
     assert {n: corner(f) for n, f in open_ensembles(path).items()} == {"t_isobaricInhPa": 2, "t_surface": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "order"),
     [
@@ -131,6 +136,7 @@ def test_a_bitmap_gives_nan(tmp_path):
     np.testing.assert_array_equal(data.t2m.squeeze().isnull(), PATTERN == 0.5)
 
 
+@pytest.mark.slow
 def test_lagged_seasonal_members_get_their_nominal_start_and_month(tmp_path):
     starts = {1: (20230601, 720), 2: (20230524, 912)}
     messages = [

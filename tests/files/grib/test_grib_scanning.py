@@ -98,6 +98,7 @@ def opened(path):
     return vectors(lat, lon), values.values.ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRIDS)
 def test_every_scanning_mode_gives_the_same_field_at_the_same_places(tmp_path, name):
     """The places are ecCodes' own in the grid's usual mode, without any rotation."""

@@ -21,6 +21,7 @@ SATELLITE = {"grid_mapping_name": "geostationary", "perspective_point_height": 3
 SATELLITE |= {"longitude_of_projection_origin": 0.0, "latitude_of_projection_origin": 0.0, **SPHERE}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mapping", "proj", "units", "metres"),
     [
@@ -57,6 +58,7 @@ def test_a_field_lies_where_its_own_mapping_and_units_put_it(tmp_path, mapping, 
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "units"),
     [

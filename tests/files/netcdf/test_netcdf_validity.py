@@ -24,6 +24,7 @@ def stored(path, dtype, raw, calendar="standard", **attrs):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "raw", "attrs"),
     [

@@ -78,6 +78,7 @@ def check_cf(paths):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_results_pass_the_cf_checker(written, tmp_path):
     check_cf([*written.values(), write(RESULTS["levels"], tmp_path / "m.nc", per_member=True)[0]])
 
@@ -91,6 +92,7 @@ def test_results_from_real_files_pass_the_cf_checker(real_data, tmp_path):
     check_cf(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("cdo") is None, reason="CDO is not installed")
 def test_cdo_reads_gridded_results(written, tmp_path):
     members = write(RESULTS["levels"], tmp_path / "m.nc", per_member=True)
@@ -100,6 +102,7 @@ def test_cdo_reads_gridded_results(written, tmp_path):
         assert "lonlat" in done.stdout, (path, done.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_results_open_again_as_they_were(written, name):
     original = as_dataset(RESULTS[name])
@@ -110,6 +113,7 @@ def test_results_open_again_as_they_were(written, name):
     assert again.t.attrs.get("standard_name") == original.t.attrs.get("standard_name")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", "stations", "ring"])
 def test_a_plainly_opened_result_goes_into_xskillscore(written, name):
     import xskillscore
@@ -121,6 +125,7 @@ def test_a_plainly_opened_result_goes_into_xskillscore(written, name):
     assert float(crps) == pytest.approx(float(xskillscore.crps_ensemble(obs, RESULTS[name])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_labelled_statistics_round_trip_exactly(tmp_path, suffix):
     errors = xr.Dataset(
@@ -142,6 +147,7 @@ def test_labelled_statistics_round_trip_exactly(tmp_path, suffix):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_zarr_and_member_files_open_again(tmp_path):
     data = RESULTS["grid"].chunk(lat=(1, 2))
     write(data, tmp_path / "out.zarr")
@@ -164,6 +170,7 @@ def test_a_newer_format_is_refused(tmp_path):
         open_file(tmp_path / "errors.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_an_input_is_never_overwritten(tmp_path, suffix):
     (path,) = write(RESULTS["grid"], tmp_path / f"in{suffix}")
@@ -178,6 +185,7 @@ def test_an_input_is_never_overwritten(tmp_path, suffix):
     np.testing.assert_array_equal(open_file(path).t, RESULTS["grid"] + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "opened",
     [
@@ -233,6 +241,7 @@ write(xarray.DataArray(ones, dims=("member", "site")), sys.argv[1])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and signals")
 def test_a_full_disk_or_a_kill_leaves_the_old_file(tmp_path):
     path = tmp_path / "out.nc"

@@ -38,6 +38,7 @@ def colatitude(x, y):
     return np.degrees(2 * np.arctan(np.hypot(x, y) / (2 * RADIUS_KM)))
 
 
+@pytest.mark.slow
 def test_a_projected_grid_meets_stations_by_its_grid_mapping(tmp_path):
     data = polar(t=(colatitude, {}))
     assert seen(data, report(0.0, lat=74, lon=35)) == pytest.approx(16, abs=0.01)
@@ -47,6 +48,7 @@ def test_a_projected_grid_meets_stations_by_its_grid_mapping(tmp_path):
     assert "polar_stereographic, curvilinear; latitude 67." in describe(tmp_path / "a.nc")
 
 
+@pytest.mark.slow
 def test_the_same_numbers_in_another_projection_are_another_grid():
     a, b = (polar(meridian, t=(colatitude, {})) for meridian in (0, 10))
     assert isinstance(ensembles({"a": a, "b": a}), xr.Dataset)
@@ -106,6 +108,7 @@ ROMS = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "dims"), [WPS, ROMS])
 def test_each_field_of_a_staggered_grid_is_at_its_own_points(names, dims):
     data = staggered(names, dims, SHIFTS)
@@ -121,6 +124,7 @@ def test_a_staggered_current_that_cannot_be_turned_draws_a_warning():
         xmmda.verify(staggered(*ROMS, SHIFTS, tilt=0.2), report(0.0, "temp").rename(temp="u"))
 
 
+@pytest.mark.slow
 def test_radians_and_a_mesh_on_either_side_of_a_regular_grid():
     regular = forecast(0) + xr.DataArray(LON, {"lon": LON})
     mesh = regular.stack(cell=["lat", "lon"], create_index=False)

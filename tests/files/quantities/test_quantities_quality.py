@@ -55,6 +55,7 @@ def test_rejected_values_are_told_from_missing_ones_under_the_forecasts_name():
     assert files.flagged(obs.drop_vars("t_qc"), "t") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marks", [[True, False], [1, 0], ["Yes", "no"], [1.0, np.nan]])
 def test_passive_is_a_boolean_coordinate(tmp_path, marks):
     obs = xr.Dataset({"t": ("site", [1.0, 2.0]), "passive": ("site", marks)}, {"site": [0, 1]})

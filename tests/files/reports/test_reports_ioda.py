@@ -43,6 +43,7 @@ def ioda(path, variables, version=3, size=3):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [0, 1, 2, 3])
 def test_every_version_meets_a_forecast(tmp_path, version):
     name, level = ("airTemperature", "pressure") if version == 3 else ("air_temperature", "air_pressure")

@@ -23,6 +23,7 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_odd_rows_far_down_a_table(read, monkeypatch, delimiter, quoting):
@@ -91,6 +92,7 @@ def test_names_that_were_guarded_from_a_spreadsheet_come_back(tmp_path):
     assert open_observations(tmp_path / "a.csv")["t"].station.values.tolist() == names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "named"),
     [

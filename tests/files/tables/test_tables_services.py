@@ -181,6 +181,7 @@ def test_nines_are_missing_only_where_they_cannot_be_values(read):
     assert (obs.t.isnull().values.tolist(), obs.p.values.tolist()) == ([True, False], [999.9, 1004])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [None, "temp"])
 def test_pressure_is_the_level_only_of_a_forecast_on_levels(read, chosen):
     rows = "".join(f"2023-06-01 12:00,47,11,{p},{t}\n" for p, t in ((85000, 281), (50000, 252)))

@@ -36,6 +36,7 @@ def misses(forecast, obs):
     return table.departure.values[table.used.values]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freq", ["6h", "D", "5D", "MS", "QS-DEC", "YS"])
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_models_and_observations_pair_by_their_bounds(freq, first, second):
@@ -45,6 +46,7 @@ def test_models_and_observations_pair_by_their_bounds(freq, first, second):
     assert_allclose(misses(models, means(second, freq)), np.zeros(24), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 @pytest.mark.parametrize(
     "calendars", [("standard", "noleap"), ("noleap", "standard"), ("noleap", "all_leap")]
@@ -60,6 +62,7 @@ def test_days_pair_across_calendars_and_a_leap_day(first, second, calendars):
     assert_allclose(misses(xmmda.ensembles({"a": a}), b), np.zeros(79 * 3), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freq", ["MS", "QS-DEC", "YS"])
 def test_months_and_years_pair_with_those_of_360_days(freq):
     models = xmmda.ensembles({"a": means("end", freq, calendar="360_day"), "b": means("middle", freq)})
@@ -94,6 +97,7 @@ def test_forecasts_that_are_verified_together_are_scored_on_the_same_periods():
     assert_allclose(scores.rmse, [0, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_backtest_does_not_know_a_mean_before_its_period_ends(rng):
     models = xmmda.ensembles({name: means("start", count=30) for name in "ab"})
     models["t"] = models.t.copy(data=models.t.values + rng.normal(size=models.t.shape))
@@ -116,6 +120,7 @@ def test_instants_stay_where_they_are_stamped():
     assert models.sizes["time"] == 9
 
 
+@pytest.mark.slow
 def test_the_daily_job_pairs_files_by_their_bounds(tmp_path, rng):
     noise = rng.normal(size=(3, 8, 3))
 
