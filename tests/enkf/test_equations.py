@@ -56,7 +56,6 @@ def test_every_method_and_order_gives_the_closed_form(seed, sites, sizes):
                     assert_allclose(found, expected, **EXACT)
 
 
-@pytest.mark.slow
 @given(seed=seeds, solver=st.sampled_from(["dense", "local"]), paper=st.booleans())
 def test_one_model_is_the_kalman_filter(seed, solver, paper):
     rng = np.random.default_rng(seed)

@@ -33,8 +33,10 @@ def letkf(members, seen, values, variance, tapers):
     return analysis
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("size", "error"), [(10, 0.5), (100, 1.0), (100, 0.003)])
+@pytest.mark.parametrize(
+    ("size", "error"),
+    [(10, 0.5), *(pytest.param(100, error, marks=pytest.mark.slow) for error in (1.0, 0.003))],
+)
 def test_the_analysis_is_the_letkf(rng, size, error):
     members, values = rng.normal(size=(size, 150)), rng.normal(size=150)
     expected = letkf(members, members, values, error**2, ring_taper(150, 30))
@@ -44,7 +46,6 @@ def test_the_analysis_is_the_letkf(rng, size, error):
     assert_allclose(found, expected, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 30])
 def test_a_column_of_few_or_many_levels_gets_the_letkf(rng, levels):
     members, values = rng.normal(size=(8, levels, 60)), rng.normal(size=25)

@@ -26,10 +26,12 @@ def reports(values):
 
 
 def test_the_weights_sum_to_one_when_one_model_is_far_better(rng):
-    models = {"exact": unchanged, "noisy": lambda state, *_: state + 2 * rng.normal(size=SITES)}
+    """Of two models, the corrections sum to zero by symmetry, so it takes three to tell."""
+    noisy = dict.fromkeys("bc", lambda state, *_: state + 2 * rng.normal(size=SITES))
+    models = {"a": unchanged} | noisy
     run = Filter().cycle(models, start(rng, models, 8), reports(np.zeros((6, SITES))), obs_error=0.3)
     assert_allclose(run.history.weight.sum("model"), 1)
-    assert run.history.weight[-1].values == pytest.approx([1, 0], abs=0.1)
+    assert run.history.weight[-1].values == pytest.approx([1, 0, 0], abs=0.1)
 
 
 def test_a_share_of_the_models_disagreement_is_added_to_the_variance(rng):
