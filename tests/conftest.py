@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
+# Imports and the compiler make millions of lasting objects, which the collector would go over and over.
+gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(tryfirst=True)
