@@ -49,6 +49,7 @@ def check(script):
             main.commands[arguments[0]].make_context(arguments[0], arguments[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_block_is_text_or_is_checked(page):
     for language, code in blocks(page.read_text("utf-8")):
@@ -123,5 +124,6 @@ assert not {"numba", "dask.array", "matplotlib", "scipy.sparse", "xskillscore"} 
 """
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
     subprocess.run([sys.executable, "-c", SETTINGS], check=True)

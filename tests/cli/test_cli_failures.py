@@ -1,6 +1,7 @@
 """A command that fails says why in one line, and changes no file."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -57,6 +58,7 @@ def test_bad_usage(refused, line, words):
     refused(line, 2, *words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -76,6 +78,7 @@ def test_bad_input(refused, case, line, words):
     refused(line, 1, *words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
@@ -117,14 +120,24 @@ def test_an_output_that_cannot_be_written_is_refused_before_anything_is_read(ref
     refused(f"{line} {output}", 1, f"{output}: ")
 
 
+@pytest.fixture(scope="module")
+def first_stores(tmp_path_factory):
+    """They take far longer to make than to copy."""
+    return tmp_path_factory.mktemp("stores")
+
+
 @pytest.fixture
-def stores(run, case):
+def stores(run, case, first_stores):
     """Stores that hold the models, the observations and errors, and links into and out of them."""
-    for store in "all.zarr", "out_001.zarr":
+    if not (first_stores / "errors.zarr").exists():
         for name, data in case.items():
-            data.to_dataset().to_zarr(store, group=name, zarr_format=2, consolidated=False)
-    run("fit a.nc b.nc --obs obs.nc -o all.zarr/errors.nc")
-    run("fit a.nc b.nc --obs obs.nc -o errors.zarr")
+            data.to_dataset().to_zarr(
+                first_stores / "all.zarr", group=name, zarr_format=2, consolidated=False
+            )
+        shutil.copytree(first_stores / "all.zarr", first_stores / "out_001.zarr")
+        for errors in "all.zarr/errors.nc", "errors.zarr":
+            run(f"fit a.nc b.nc --obs obs.nc -o '{first_stores / errors}'")
+    shutil.copytree(first_stores, ".", dirs_exist_ok=True)
     Path("all.zarr/places.csv").write_text("station,lat,lon\nx,40.5,1\n")
     Path("whole.zarr").symlink_to("all.zarr")
     Path("part.zarr").symlink_to("all.zarr/a")
@@ -135,6 +148,7 @@ def stores(run, case):
         Path("view.zarr", entry.name).symlink_to(entry.absolute())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("stores")
 @pytest.mark.parametrize(
     ("line", "output", "source"),
@@ -168,6 +182,7 @@ def test_no_output_holds_or_is_held_by_an_input(refused, line, output, source):
     refused(line, 1, f"{output}: ", source, "choose")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("stores")
 @pytest.mark.parametrize(
     ("line", "written"),
@@ -187,6 +202,7 @@ def test_an_output_may_lie_beside_the_inputs(run, contents, line, written):
     assert [contents(each) for each in read] == before
 
 
+@pytest.mark.slow
 def test_errors_that_do_not_fit(run, refused, case):
     run("fit a.nc b.nc --obs obs.nc -o errors.nc")
     update = "--obs obs.nc --errors errors.nc -o errors.nc"
@@ -198,6 +214,7 @@ def test_errors_that_do_not_fit(run, refused, case):
     refused(f"fit a.nc b.nc {update}", 1, "error: errors.nc: ", "version 99", "upgrade")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_while_writing(refused, monkeypatch, stop):
     Path("out.nc").write_text("yesterday's")
@@ -210,6 +227,7 @@ def test_an_interrupt_while_writing(refused, monkeypatch, stop):
         signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_old_errors(run, contents, tmp_path):
     resource = pytest.importorskip("resource")
     run("fit a.nc b.nc --obs obs.nc -o errors.nc")

@@ -13,7 +13,9 @@ from xmmda.experiments import NAMES, run_experiment
 from xmmda.experiments.catalogue import EXPERIMENTS
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [name if name == "parametric" else pytest.param(name, marks=pytest.mark.slow) for name in NAMES]
+)
 def test_every_experiment_writes_its_three_files(name, tmp_path, monkeypatch):
     # The first and the last case stand for the rest, to save time.
     first, *_, last = EXPERIMENTS[name].cases().items()
@@ -49,6 +51,7 @@ def test_the_cases_run_on_the_active_scheduler(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_names_need_no_plotting():
     code = "import sys, xmmda.experiments; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
