@@ -22,7 +22,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public data sets, which the project does not ship."""
-    folder = Path(os.environ.get("XMMDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    folder = Path(os.environ.get("XMMDA_DATA", "data"))
     if not folder.is_dir():
         pytest.skip("real data not found; point XMMDA_DATA at them")
     return folder

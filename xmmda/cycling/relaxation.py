@@ -29,7 +29,9 @@ _LEAST_NOISE = 0.01
 
 RELAXATION = Quantity("relaxation", "share of the variance taken by observations that is given back")
 _INFORMATION = running_sum("relaxation_information", "precision of the relaxation, beyond its prior's")
-_CEILING = running_sum("first_variance", "mean variance of the first ensemble", "layer")
+FIRST_VARIANCE = running_sum(
+    "first_variance", "mean variance of the first ensemble", "layer", in_every_tile=True
+)
 
 
 def relaxes_adaptively(options: Options) -> bool:
@@ -37,7 +39,7 @@ def relaxes_adaptively(options: Options) -> bool:
 
 
 class Relaxation(Learner[Combined]):
-    quantities = INFLATION, RELAXATION, _INFORMATION, _CEILING
+    quantities = INFLATION, RELAXATION, _INFORMATION, FIRST_VARIANCE
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -75,7 +77,9 @@ class Relaxation(Learner[Combined]):
             share[field.places], factor[field.places] = share.mean(), factor.mean()
 
         # Only up to its first spread may a variable get back more than was taken from it.
-        ceiling = block.sums.setdefault(_CEILING, ratio(before.sum(axis=0), 1.0 * (before > 0).sum(axis=0)))
+        ceiling = block.sums.setdefault(
+            FIRST_VARIANCE, ratio(before.sum(axis=0), 1.0 * (before > 0).sum(axis=0))
+        )
         room = ratio(ceiling, around.mean(np.where(before > 0, after, np.nan)))
         most = np.minimum(1 + share, np.maximum(1 + taken, room))
         factor = np.where(taken > 0, np.minimum(factor, most), 1.0)

@@ -4,7 +4,8 @@ Its size is what the innovations show beyond the spread. A shortfall ``e`` in th
 good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` of whatever has built up.
 
 Far from observations nothing removes it, and the tendencies there are chance increments, which grow with the
-spread. So it stops at the error of a past state picked at random: twice the variance of the kept analyses.
+spread. So it stops at the error of a past state picked at random, which is twice the variance of the kept
+analyses, or at the first ensemble's variance if that is larger.
 
 When the factor on the observations' error changes, the record is judged again with the new one. Error that
 the observed variables do not show, and that the models share, gets no spread.
@@ -19,6 +20,7 @@ import numpy as np
 from xmmda.cycling.analysis import ANALYSIS
 from xmmda.cycling.observation_errors import FACTORS, set_factors
 from xmmda.cycling.parameters import LAST_ANALYSIS, follows_analysis, parameter_layers
+from xmmda.cycling.relaxation import FIRST_VARIANCE
 from xmmda.enkf.learning.learner import Block, Learner, Sums, Times, gathered
 from xmmda.enkf.learning.model_error import is_compact
 from xmmda.enkf.learning.samples import Samples
@@ -162,7 +164,8 @@ def perturbations(errors: Errors, variance: Floats) -> Floats | None:
     if errors[TENDENCIES] is None or errors[TENDENCY_FACTOR] is None or not errors[TENDENCY_FACTOR].any():
         return None
     past = errors[TENDENCIES]
-    room = np.maximum(2 * past.cumsum(axis=-1).var(axis=-1) - variance, 0)
+    ceiling = np.maximum(2 * past.cumsum(axis=-1).var(axis=-1), errors.sums.get(FIRST_VARIANCE, 0))
+    room = np.maximum(ceiling - variance, 0)
     factor = np.minimum(errors[TENDENCY_FACTOR], ratio(room, past.var(axis=-1)))
     return np.asarray(
         (past - past.mean(axis=-1, keepdims=True)) * np.sqrt(factor / past.shape[-1])[..., None]
