@@ -247,7 +247,7 @@ def open_observations(
       gives ``x``, and times in days. Binary files, scale heights and the types' metadata are not read.
     - BUFR, with the ``bufr`` extra: temperature, humidity, wind, pressure, geopotential height, rain, and the
       sea's temperature and salinity. It has no errors, so give ``error``. A report is left out if an
-      associated field says bad or suspect, or its confidence is under 25 %, and so is the wind of an aircraft
+      associated field says bad or suspect, or its confidence is 0 %, and so is the wind of an aircraft
       that rolls. The set is ``land_surface``, ``sea_surface``, ``sounding``, ``aircraft`` or ``ocean``.
       Sondes drift, and a flight level becomes its pressure in the standard atmosphere. BUFR from satellites,
       or with local tables such as PREPBUFR's, is not read.

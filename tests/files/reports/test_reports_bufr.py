@@ -103,12 +103,17 @@ def test_a_flight_level_is_a_pressure(tmp_path):
     assert "height" not in obs.coords
 
 
-def test_an_associated_field_is_a_flag(tmp_path):
+@pytest.mark.parametrize(
+    ("significance", "codes"),
+    [(2, [0, 2, 1]), (5, [0, 3, 7]), (6, [1, 4, 2]), (7, [70, 0, 10]), (8, [0, 1, 3]), (9, [0, 1, 0])],
+)
+def test_an_associated_field_is_a_flag(tmp_path, significance, codes):
+    """By WMO's code table 0 31 021, only the second is to be left out."""
     flags = {
-        "#1#airTemperature->associatedField->associatedFieldSignificance": [8],
-        "#1#airTemperature->associatedField": [0, 1, 3],
+        "#1#airTemperature->associatedField->associatedFieldSignificance": [significance],
+        "#1#airTemperature->associatedField": codes,
     }
-    descriptors = [*WHEN_AND_WHERE, 204002, 31021, 12101, 204000]
+    descriptors = [*WHEN_AND_WHERE, 204008, 31021, 12101, 204000]
     (tmp_path / "a").write_bytes(message(0, descriptors, 3, True, airTemperature=[1.0, 2, 3], **flags))
     np.testing.assert_allclose(open_observations(tmp_path / "a").air_temperature, [1, nan, 3])
 

@@ -77,13 +77,15 @@ _READ = {*_QUANTITY, *_HOURS_OF_RAIN, *_OF_REPORT, *_OPENING, *_DRIFT, _RAIN_IN_
 
 _QUALITY = Scale("bufr", {0: "good", 1: "low_confidence", 2: "bad_or_suspect"})
 # What the values of an associated field are on that scale, by its significance (code table 0 31 021).
-# The standard sets no threshold for a confidence in per cent, so only its lowest quarter condemns.
+# The standard sets no threshold for a confidence in per cent, so a low one is marked, and only 0 condemns.
 _VERDICTS = {
     1: {1: 2},
     2: {1: 1, 2: 2, 3: 2},
+    5: {1: 2, 3: 2, 4: 2},
     6: {3: 2, 4: 2},
-    7: {percent: 2 if percent < 25 else 1 for percent in range(50)},
+    7: {percent: 1 if percent else 2 for percent in range(50)},
     8: {1: 2},
+    9: {1: 2},
 }
 _CONFIDENCE = 7
 
