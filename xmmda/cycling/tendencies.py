@@ -4,8 +4,8 @@ Its size is what the innovations show beyond the spread. A shortfall ``e`` in th
 good by adding ``κ e`` each cycle, since the analysis removes the share ``κ`` of whatever has built up.
 
 Far from observations nothing removes it, and the tendencies there are chance increments, which grow with the
-spread. So it stops at the error of a past state picked at random, which is twice the variance of the kept
-analyses, or at the first ensemble's variance if that is larger.
+spread. So it stops at the largest error for which there is evidence: the first ensemble's, that found at the
+observations, or that of a past state picked at random, which is twice the variance of the kept analyses.
 
 When the factor on the observations' error changes, the record is judged again with the new one. Error that
 the observed variables do not show, and that the models share, gets no spread.
@@ -37,7 +37,9 @@ TENDENCIES = Quantity("tendencies", "latest changes from one analysis to the nex
 TENDENCY_FACTOR = Quantity(
     "tendency_factor", "factor on the covariance of the tendencies, as model error", ("layer",)
 )
-_TOTALS = running_sum("tendency_totals", "sums behind the factor on the tendencies", "layer", "shortfall")
+_TOTALS = running_sum(
+    "tendency_totals", "sums behind the factor on the tendencies", "layer", "shortfall", in_every_tile=True
+)
 _NOISES = running_sum(
     "tendency_noise", "sums of each set's stated variance in what is needed", "layer", "set"
 )
@@ -164,9 +166,14 @@ def perturbations(errors: Errors, variance: Floats) -> Floats | None:
     if errors[TENDENCIES] is None or errors[TENDENCY_FACTOR] is None or not errors[TENDENCY_FACTOR].any():
         return None
     past = errors[TENDENCIES]
-    ceiling = np.maximum(2 * past.cumsum(axis=-1).var(axis=-1), errors.sums.get(FIRST_VARIANCE, 0))
-    room = np.maximum(ceiling - variance, 0)
+    room = np.maximum(_ceiling(errors) - variance, 0)
     factor = np.minimum(errors[TENDENCY_FACTOR], ratio(room, past.var(axis=-1)))
     return np.asarray(
         (past - past.mean(axis=-1, keepdims=True)) * np.sqrt(factor / past.shape[-1])[..., None]
     )
+
+
+def _ceiling(errors: Errors) -> Floats:
+    weight, _, misses, *_ = errors.sums.get(_TOTALS, np.zeros(len(_SUMS))).T
+    of_layer = np.maximum(ratio(misses, weight), errors.sums.get(FIRST_VARIANCE, 0))
+    return np.asarray(np.maximum(2 * errors[TENDENCIES].cumsum(axis=-1).var(axis=-1), of_layer))
