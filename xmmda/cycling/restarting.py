@@ -65,12 +65,8 @@ class Restarting:
 
     def _own_bounds(self, m: int, bounds: tuple[Floats, Floats]) -> Floats:
         """The low and the high bound of each of a model's layers, which are its variable's."""
-        layers = {field.name: field.layers.start for field in self.plan.space.fields}
-        own = np.tile([[-np.inf], [np.inf]], self.spaces[m].shape[1])
-        for field in self.spaces[m].fields:
-            if field.name in layers:
-                own[:, field.layers] = [[bound[layers[field.name]]] for bound in bounds]
-        return own
+        layer = self.spaces[m].first_layers_in(self.plan.space)
+        return np.where(layer >= 0, np.array(bounds)[:, layer], [[-np.inf], [np.inf]])
 
 
 def own_columns(sources: Sequence[str], name: str) -> Integers:

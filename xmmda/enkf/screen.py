@@ -69,7 +69,7 @@ class Screen:
         self.threshold = setting.options.gross_error
         self._layers = setting.scales.own
         self._bounds = extremes.bounds_of(setting)
-        self._layers_of = [_first_layers(space, setting.space) for space in spaces]
+        self._layers_of = [space.first_layers_in(setting.space) for space in spaces]
         self._calendar = calendar
         self._learns_bias = learns_bias
         self._cycling = cycling
@@ -283,14 +283,6 @@ class Screen:
     def _has_majority(self) -> bool:
         """Whether the other models can outvote one that has no record."""
         return len(self.setting.names) > 2 and not self._learns_bias
-
-
-def _first_layers(own: Space, reference: Space) -> Integers:
-    """For each of a model's layers, the first of the same variable in the reference space, or -1."""
-    firsts = {field.name: field.layers.start for field in reference.fields}
-    return np.repeat(
-        [firsts.get(field.name, -1) for field in own.fields], [field.shape[1] for field in own.fields]
-    )
 
 
 def _ranges(rows: Sequence[Floats]) -> Range:

@@ -167,14 +167,9 @@ class TiledExecutor(Executor):
     def comparison(self, case: Integers, errors: Errors) -> Any:
         observed = self.observed(case[0])
         partials = self._pieces(case, errors, observed, quiet=False)[1]
+        needed = _for_observations(errors)
         compared = [
-            self.call(
-                tile_tasks.compare_tile,
-                step,
-                observed,
-                [partials[j] for j in near],
-                _for_observations(errors),
-            )
+            self.call(tile_tasks.compare_tile, step, observed, [partials[j] for j in near], needed)
             for step, near in zip(self._steps, self._touching, strict=True)
         ]
         return self.call(tile_tasks.joined_comparisons, compared)

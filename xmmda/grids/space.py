@@ -124,6 +124,12 @@ class Space:
         places, layers = (np.arange(part.start, part.stop) for part in (field.places, field.layers))
         return np.ravel(places[:, None] * self.shape[1] + layers)
 
+    def first_layers_in(self, other: Space) -> Integers:
+        """For each layer, the first of the same variable in another space, or -1."""
+        firsts = {field.name: field.layers.start for field in other.fields}
+        sizes = [field.shape[1] for field in self.fields]
+        return np.repeat([firsts.get(field.name, -1) for field in self.fields], sizes)
+
     def is_same(self, other: Space) -> bool:
         return len(self.fields) == len(other.fields) and all(
             a.name == b.name

@@ -22,18 +22,18 @@ from xmmda.files.quantities.plain_names import full_turn
 from xmmda.files.quantities.stamps import stamped_like
 from xmmda.files.time.calendars import calendar_of
 from xmmda.files.time.windows import Window, increasing_times
-from xmmda.grids.axes import EARTH_RADIUS_KM, Labelled
+from xmmda.grids.axes import Labelled
 from xmmda.grids.levels import Positions
-from xmmda.grids.space import Space
 from xmmda.inputs.covariances import checked_covariance
 from xmmda.inputs.directions import Directions
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.labels import Labels
+from xmmda.inputs.locating import heaviest_columns, located
 from xmmda.inputs.observation_vector import ObservationVector, Sets, Status
 from xmmda.inputs.observed_variable import ObservedVariable, Use, observed_variables
 from xmmda.inputs.schedule import Schedule
 from xmmda.inputs.superobs import averaged, boxes, numbered
-from xmmda.kernels.arrays import Floats, Integers, ratio
+from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.threads import cached_property
 from xmmda.options import ObsError, Operator, Options
 
@@ -74,7 +74,7 @@ class ObservationRecord:
         self.starts = np.cumsum([0, *(series.template.size for series in self.series)])
         operators = [series.operator for series in self.series] or [sparse.csr_array((0, self.space.size))]
         self.operator = sparse.csr_array(sparse.vstack(operators, format="csr"))
-        self.element, self.points, self.footprint = _located(self.operator, self.space)
+        self.element, self.points, self.footprint = located(self.operator, self.space)
         self._boxes = None if options.superob is None else self._superob_boxes(options.superob)
 
         self.function: Callable[[Floats], Floats] | None = None
@@ -244,7 +244,7 @@ class ObservationRecord:
             self._operator_of(each, points, forecast, levels) for each, _, points in self._by_series(rows)
         ]
         operator = sparse.csr_array(sparse.vstack(parts, format="csr"))
-        heaviest, layers = _heaviest(operator), self.space.shape[1]
+        heaviest, layers = heaviest_columns(operator), self.space.shape[1]
         return operator, np.where(heaviest < 0, -1, self.element[rows] // layers * layers + heaviest % layers)
 
     def _over_periods(self, observed: ObservationVector, forecast: int) -> ObservationVector:
@@ -403,32 +403,6 @@ def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: 
         raise OptionError(
             f"obs_error names {listed(unknown)}, but the variables are {listed(sorted(map(str, known)))}"
         )
-
-
-def _heaviest(operator: sparse.csr_array) -> Integers:
-    """The column that weighs most in each row, or -1."""
-    counts = np.diff(operator.indptr)
-    largest = np.maximum.reduceat(operator.data, operator.indptr[:-1][counts > 0])
-    is_largest = operator.data == largest.repeat(counts[counts > 0])
-    element = np.full(len(counts), -1)
-    element[np.arange(len(counts)).repeat(counts)[is_largest]] = operator.indices[is_largest]
-    return element
-
-
-def _located(operator: sparse.csr_array, space: Space) -> tuple[Integers, Floats, float]:
-    """Each row's heaviest element and its centre, and the furthest that any row reaches from its centre."""
-    geometry, counts = space.geometry, np.diff(operator.indptr)
-    row = np.repeat(np.arange(len(counts)), counts)
-    element = _heaviest(operator)
-    anchors, corners = (
-        geometry.points[element // space.shape[1]],
-        geometry.points[operator.indices // space.shape[1]],
-    )
-    offsets = geometry.offsets(anchors[row], corners) * operator.data[:, None]
-    points = anchors + np.stack([np.bincount(row, axis, len(counts)) for axis in offsets.T], axis=1)
-    if geometry.on_sphere:
-        points *= ratio(EARTH_RADIUS_KM, np.linalg.norm(points, axis=1, keepdims=True))
-    return element, geometry.at(points).points, float(geometry.distances(points[row], corners).max(initial=0))
 
 
 def _through_labels(

@@ -68,15 +68,8 @@ class Restarts:
         if len({as_seconds(each)[-1] for each in known.values()}) > 1:
             ends = ", ".join(f"{name!r} at {show_range(each[-1:])}" for name, each in known.items())
             raise InputError(f"the models end at different times ({ends}); run them to the same")
-        if (
-            len(
-                {
-                    None if each is None else (each.dims, *as_seconds(each.values).flat)
-                    for each in times.values()
-                }
-            )
-            > 1
-        ):
+        records = {None if t is None else (t.dims, *as_seconds(t.values).flat) for t in times.values()}
+        if len(records) > 1:
             self._own = {name: _last(data) for name, data in self._own.items()}
         self._common = assemble(list(self._own.items()), dict(variables) if are_paired else None)[0]
         self.forecast = as_tree(self._common)
