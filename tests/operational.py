@@ -158,7 +158,7 @@ def absurd_report(service, day):
     obs = service.take(day, path := service.table(day)).copy()
     obs[0, 0] *= 10
     service.send(day, path, obs)
-    return [(day, "gross error")]
+    return [(day, "gross error"), (day, f"not learned from: 't' at station={obs.station.values[0]},")]
 
 
 def _filled_at_one_station(values):

@@ -81,4 +81,7 @@ def test_showers_are_kept_and_a_broken_gauge_is_not(rng, wet, caplog):
     forecast = xr.DataArray(7 * wet * rng.lognormal(0, 0.3, (*shape, 8)), coords, (*coords, "member"), "rain")
     obs[25, 7] = 5000
     forecast.mmda.fit(obs, bounds=(0, None))
-    assert "1199 used, 1 gross error" in caplog.text
+    assert caplog.messages[-2:] == [
+        "observations: 1199 used, 1 gross error",
+        "not learned from: 'rain' at site=7 for 25.0",
+    ]

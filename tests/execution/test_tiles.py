@@ -177,3 +177,19 @@ def test_split_in_bands_is_the_whole_split(rng, small_tiles, case):
     lazy = analysis.chunk(lat=5).mmda.split(forecast)
     assert len((lazy if case is with_gaps else lazy["main"].t).chunksizes["lat"]) > 2
     xr.testing.assert_allclose(lazy.compute(), whole, atol=1e-9)
+
+
+@pytest.mark.parametrize("tiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_fit_names_its_first_gross_errors(rng, small_tiles, caplog, tiled):
+    forecast, field, radius = with_levels_and_gridded_observations(rng)
+    places = {"y": ("station", rng.uniform(0, 15, 30)), "x": ("station", rng.uniform(0, 13, 30))}
+    coords = {"time": TIMES, "station": [f"s{i}" for i in range(30)], **places}
+    stations = xr.DataArray(rng.normal(size=(4, 30)), coords, ("time", "station"), "u")
+    field[0, 4, 1, 1] = stations[1, 0] = stations[2, 29] = stations[3, [5, 20]] = 5000
+    if tiled:
+        small_tiles()
+    Filter(radius=radius, solver="local", obs_error=0.7).fit(forecast, [field, stations])
+    assert caplog.messages[-1] == (
+        "not learned from: 't' at level=1, y=8.5, x=3 for 2020-01-02 00:00:00; 'u' at station=s0 for "
+        "2020-01-02 00:00:00; 'u' at station=s29 for 2020-01-03 00:00:00; and 2 more"
+    )

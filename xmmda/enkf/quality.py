@@ -13,12 +13,16 @@ from xmmda.enkf.buddies import Suspects, are_contradicted
 from xmmda.enkf.extremes import TYPICAL_MISS
 from xmmda.enkf.screen import Screen
 from xmmda.exceptions import XmmdaWarning
+from xmmda.files.time.calendars import calendar_of, from_seconds, show_range
+from xmmda.inputs.observation_record import ObservationRecord
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.members import Ensemble
 from xmmda.kernels.outliers import excess, scatter, tolerance
 from xmmda.kernels.ranges import Range
 from xmmda.state.errors import Errors
+
+_NAMED = 3
 
 logger = logging.getLogger("xmmda")
 
@@ -97,6 +101,18 @@ def report(counts: Sequence[Integers], *, assimilating: bool) -> str:
     if assimilating:
         warn_of_empty_times(sum(each[Status.used] == 0 for each in counts))
     return text or "none"
+
+
+def name_rejected(rejected: Sequence[tuple[float, int]], observations: ObservationRecord) -> None:
+    """Log the first gross errors, so that an operator can find the instrument."""
+    names = []
+    for time, row in sorted(rejected)[:_NAMED]:
+        names.append(observations.point_name(row))
+        if observations.valid is not None:
+            names[-1] += f" for {show_range(from_seconds(np.array([time]), calendar_of(observations.valid)))}"
+    if names:
+        more = [f"and {len(rejected) - _NAMED:,} more"] * (len(rejected) > _NAMED)
+        logger.warning("not learned from: %s", "; ".join(names + more))
 
 
 def reported(members: Floats, counts: Sequence[Integers], assimilating: bool) -> Floats:

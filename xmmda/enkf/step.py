@@ -19,7 +19,7 @@ from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.network import Extent, Network
 from xmmda.enkf.learning.record import credible
 from xmmda.enkf.learning.samples import Innovations, Samples
-from xmmda.enkf.learning.training import FAULTS, MISSES, TALLY, tally, total
+from xmmda.enkf.learning.training import FAULTS, MISSES, REJECTED, TALLY, tally, total
 from xmmda.enkf.lifting import Norms, lifted
 from xmmda.enkf.local import LocalSolver
 from xmmda.enkf.plan import Plan
@@ -224,7 +224,12 @@ class Step:
                 inflated = observed.apply(combined.outline.ensemble, beside)
             calibrating = plan.options.bias is not None
             status = checked(observed, inflated, network.times, plan.screen, errors, calibrating=calibrating)
-        counts = {TALLY: tally(status, step, len(network.times)), FAULTS: list(forecast.prior.faults)}
+        gross = np.flatnonzero(status == Status.gross_error)
+        counts = {
+            TALLY: tally(status, step, len(network.times)),
+            FAULTS: list(forecast.prior.faults),
+            REJECTED: [(forecast.prior.moments[step[i]].time, int(observed.rows[i])) for i in gross],
+        }
         observed, equivalents = observed.where(status == Status.used), equivalents.at(status == Status.used)
 
         matrix = observed.linear(own)

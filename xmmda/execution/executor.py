@@ -13,7 +13,7 @@ import numpy as np
 from xmmda.enkf import quality
 from xmmda.enkf.learning.learner import Sums
 from xmmda.enkf.learning.network import Network
-from xmmda.enkf.learning.training import FAULTS, TALLY, Training, total
+from xmmda.enkf.learning.training import FAULTS, REJECTED, TALLY, Training, total
 from xmmda.enkf.plan import Plan
 from xmmda.enkf.quality import Comparison
 from xmmda.enkf.step import Forecast, Step
@@ -58,6 +58,7 @@ class Executor:
         self.is_issued_at_once = np.zeros(len(self.moments), bool)
         # Those of the forecasts that are issued, or if none are, of those that are learned from.
         self.faults: list[Any] = []
+        self.rejected: list[Any] = []
         self.is_issuing = True
         self._learned: dict[bytes, list[Any]] = {}
         self._arrays = [
@@ -147,10 +148,11 @@ class Executor:
             self._learned[cases.tobytes()] = forecasts
         tiles = zip(self._steps, self._cut(errors), forecasts, strict=True)
         sums = self.call(total, [*(self.call(Step.sums, *tile, network) for tile in tiles), *others])
-        faults = [] if self.is_issuing else [self.call(operator.getitem, sums, FAULTS)]
-        self.faults += faults
+        notes = [self.call(operator.getitem, sums, key) for key in (FAULTS, REJECTED) if not self.is_issuing]
+        self.faults += notes[:1]
+        self.rejected += notes[1:]
         learned = self.call(Training.learn, self.job.plan.training, errors, sums, self.moments_of(cases))
-        return learned, self.call(_tally, sums, learned, faults)
+        return learned, self.call(_tally, sums, learned, notes)
 
     def noted(self, issued: Any) -> Any:
         """The members, of a tile's members and faults. A lazy result warns of those as it is computed."""

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count, pairwise, repeat
 from math import prod
 from typing import Any
@@ -26,16 +24,19 @@ from xmmda.grids.axes import Labelled
 from xmmda.grids.levels import Positions
 from xmmda.inputs.covariances import checked_covariance
 from xmmda.inputs.directions import Directions
+from xmmda.inputs.duplicates import Duplicates
 from xmmda.inputs.forecasts import Forecasts
 from xmmda.inputs.labels import Labels
 from xmmda.inputs.locating import heaviest_columns, located
+from xmmda.inputs.obs_operator import on_arrays
 from xmmda.inputs.observation_vector import ObservationVector, Sets, Status
 from xmmda.inputs.observed_variable import ObservedVariable, Use, observed_variables
+from xmmda.inputs.periods import as_means
 from xmmda.inputs.schedule import Schedule
 from xmmda.inputs.superobs import averaged, boxes, numbered
 from xmmda.kernels.arrays import Floats, Integers
 from xmmda.kernels.threads import cached_property
-from xmmda.options import ObsError, Operator, Options
+from xmmda.options import ObsError, Options
 
 Obs = Labelled | Sequence[Labelled] | dict[str, Labelled]
 Blocks = Sequence[Sequence[Sequence[Floats]]]
@@ -79,12 +80,7 @@ class ObservationRecord:
 
         self.function: Callable[[Floats], Floats] | None = None
         if options.obs_operator is not None and self.series:
-            templates = {series.name: series.template for series in self.series}
-            if len(templates) < len(self.series):
-                raise OptionError(
-                    "obs_operator finds each set of observations by its name; name them differently"
-                )
-            self.function = partial(_through_labels, options.obs_operator, labels, templates)
+            self.function = on_arrays(options.obs_operator, labels, self.series)
         self.covariance = None
         if options.obs_covariance is not None and self.series:
             self.covariance = checked_covariance(options.obs_covariance, self.starts[-1], "obs_covariance")
@@ -208,10 +204,10 @@ class ObservationRecord:
             operator, element = self._on_levels(rows, forecast, levels)
         status = np.where((element < 0) & (self.function is None), Status.outside, marks)
         status = np.where(np.isnan(values) & (marks != Status.flagged), Status.missing.value, status)
-        if self._repeats is not None:
+        if self._duplicates is not None:
             usable = np.flatnonzero(status == Status.used)
-            place, station = (key[rows[usable]] for key in self._repeats)
-            status[usable[_repeated(place, offsets[usable], station, values[usable])]] = Status.duplicate
+            is_repeated = self._duplicates.among(rows[usable], offsets[usable], values[usable])
+            status[usable[is_repeated]] = Status.duplicate
         observed = ObservationVector(
             values,
             noise,
@@ -261,20 +257,11 @@ class ObservationRecord:
                 periods = seconds[forecast] + observed.offsets[own, None] + spans
                 found, multiples[own] = series.periods.weights(np.append(beside, forecast), seconds, periods)
                 weights[own] = found[:, :-1]
-        is_uncovered = np.isnan(multiples)
-        multiples[is_uncovered] = 1
-        is_left = is_uncovered & np.isin(observed.status, [Status.used, Status.passive])
-        return replace(
-            observed,
-            values=observed.values / multiples,
-            noise=observed.noise / multiples**2,
-            covariance=None
-            if observed.covariance is None
-            else observed.covariance / np.outer(multiples, multiples),
-            status=np.where(is_left, Status.no_forecast.value, observed.status),
-            time_weights=weights,
-            multiples=np.where(is_uncovered, np.nan, multiples),
-        )
+        return as_means(observed, weights, multiples)
+
+    def point_name(self, row: int) -> str:
+        number = int(self.starts.searchsorted(row, side="right")) - 1
+        return self.series[number].point_name(row - self.starts[number])
 
     def unmatched(self) -> list[Integers]:
         """For each series, its times that belong to no forecast."""
@@ -365,36 +352,10 @@ class ObservationRecord:
         return series.profiles.matrix(levels, points)
 
     @cached_property
-    def _repeats(self) -> tuple[Floats, Integers] | None:
-        """A number for each point's place, and one for its station; None if no place comes twice."""
-        rng = np.random.default_rng(0)
-        place = self.operator @ rng.random(self.operator.shape[1])
-        for start, series in zip(self.starts, self.series, strict=False):
-            for values in series.profiles.wanted.values() if series.profiles else ():
-                place[start : start + len(values)] += rng.random() * np.nan_to_num(values)
-            if series.periods is not None and series.row_time is not None:
-                place[start : start + series.template.size] += series.periods.spans @ rng.random(2)
-        inside = place[self.element >= 0]
-        if self.function is not None or self.covariance is not None or len(np.unique(inside)) == len(inside):
+    def _duplicates(self) -> Duplicates | None:
+        if self.function is not None or self.covariance is not None:
             return None
-        stations = np.arange(len(place))
-        for start, series in zip(self.starts, self.series, strict=False):
-            label = series.template.coords.get("station")
-            if label is not None and series.template.ndim == 1 and label.ndim == 1:
-                stations[start : start + label.size] = (
-                    start + np.unique(label.values.astype(str), return_inverse=True)[1]
-                )
-        return place, stations
-
-
-def _repeated(place: Floats, time: Floats, station: np.ndarray, values: Floats) -> np.ndarray:
-    """All but the first report of one place and time by one station, or of one value there and then."""
-    repeated = np.zeros(len(place), bool)
-    for key in (station, values):
-        keys = np.stack([key, time, place])
-        order = np.lexsort(keys)
-        repeated[order[1:]] |= (np.diff(keys[:, order]) == 0).all(axis=0)
-    return repeated
+        return Duplicates.possible_in(self.series, self.operator, self.element >= 0)
 
 
 def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: Labels) -> None:
@@ -403,29 +364,3 @@ def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: 
         raise OptionError(
             f"obs_error names {listed(unknown)}, but the variables are {listed(sorted(map(str, known)))}"
         )
-
-
-def _through_labels(
-    function: Operator, labels: Labels, templates: Mapping[Hashable, xr.DataArray], members: Floats
-) -> Floats:
-    equivalents: Any = function(labels.state(members))
-    rows = []
-    for name, template in templates.items():
-        part = equivalents
-        if isinstance(equivalents, xr.Dataset):
-            part = (
-                equivalents[next(iter(equivalents))]
-                if len(equivalents) == len(templates) == 1
-                else equivalents.get(name)
-            )
-        if not isinstance(part, xr.DataArray) or set(part.dims) != {*template.dims, "member"}:
-            wanted = listed((*template.dims, "member"))
-            raise InputError(f"obs_operator must return {name!r} as a DataArray with the dimensions {wanted}")
-        try:
-            part = xr.align(part, template, join="right")[0]
-        except ValueError as error:
-            raise InputError(
-                f"what obs_operator returned does not match the observations: {error}"
-            ) from error
-        rows.append(part.transpose(*template.dims, "member").values.reshape(template.size, -1))
-    return np.concatenate(rows)

@@ -91,6 +91,15 @@ class ObservedVariable:
         points = order[starts[time] : starts[time + 1]]
         return points, self.values[0, points], self.errors[0, points]
 
+    def point_name(self, point: int) -> str:
+        """The variable with the labels of one point, for a message."""
+        template = self.template
+        one = template[np.unravel_index(point, template.shape)]
+        wanted = dict.fromkeys([*template.dims, "station", "lat", "lon"])
+        labels = [one[name] for name in wanted if name in template.coords] or [one[d] for d in template.dims]
+        words = [f"{each.name}={each.values[()]:{'g' if each.dtype.kind == 'f' else ''}}" for each in labels]
+        return f"{str(self.name)!r}" + " at " * bool(words) + ", ".join(words)
+
     def marks_at(self, time: int, points: Integers) -> Integers:
         if self.marks is None:
             return np.zeros(len(points), int)

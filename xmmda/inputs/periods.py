@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
 
 # Of a period: what rounding may leave uncovered.
@@ -59,3 +60,20 @@ class Periods:
                 multiples[i] = shares.sum()
                 weights[i, present] = shares / multiples[i]
         return weights[which.ravel()], multiples[which.ravel()]
+
+
+def as_means(observed: ObservationVector, weights: Floats, multiples: Floats) -> ObservationVector:
+    """Reports as means of the forecasts, given what ``Periods.weights`` found for them."""
+    is_uncovered = np.isnan(multiples)
+    divisors = np.where(is_uncovered, 1, multiples)
+    is_left = is_uncovered & np.isin(observed.status, [Status.used, Status.passive])
+    covariance = observed.covariance
+    return replace(
+        observed,
+        values=observed.values / divisors,
+        noise=observed.noise / divisors**2,
+        covariance=None if covariance is None else covariance / np.outer(divisors, divisors),
+        status=np.where(is_left, Status.no_forecast.value, observed.status),
+        time_weights=weights,
+        multiples=multiples,
+    )

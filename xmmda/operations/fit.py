@@ -39,7 +39,9 @@ def fit(
     )
     with learning.showing("fit", len(cases), progress):
         tallies = [quality.count(np.zeros(0, int)), *(tally for _, tally in learning.add(cases))]
-        errors, tallies, executor.faults = executor.compute([learning.errors, tallies, executor.faults])
+        errors, tallies, executor.faults, rejected = executor.compute(
+            [learning.errors, tallies, executor.faults, executor.rejected]
+        )
     del learning
     if repeated and not wanted:
         message = f"{repeated} forecast(s) were skipped: {_why_skipped(executor.errors)}"
@@ -49,6 +51,7 @@ def fit(
             "no observation was usable, so nothing was learned; see innovations()", XmmdaWarning, stacklevel=4
         )
     quality.report(tallies, assimilating=False)
+    quality.name_rejected([each for part in rejected for each in part], job.observed)
     errors, leads = _with_other_leads(job, errors, stored)
     learned = job.write_errors(errors, leads, forecasts.valid).assign_attrs(executor.report_faults())
     mapped = {name for name, each in zip(forecasts.names, forecasts.maps, strict=True) if each is not None}

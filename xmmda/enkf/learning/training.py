@@ -33,6 +33,8 @@ TALLY = "tally"
 MISSES = "credible departures"
 # That of the members' values that were set aside.
 FAULTS = "faults"
+# That of the gross errors, each as its forecast's valid time and its row.
+REJECTED = "rejected"
 RECORD_PER_BLOCK = 16
 
 
