@@ -80,7 +80,8 @@ def _peers(name, record):
         "pooled, debiased": partial(simple_peers.pooled, debiased=True),
         "climatology": simple_peers.climatology,
         "best single model": simple_peers.best_single,
-        "quantile forest": partial(regression_peers.forest, positive=positive),
+        "quantile forest": partial(regression_peers.forest, positive=positive, often=True),
+        "quantile forest, few fits": partial(regression_peers.forest, positive=positive, often=False),
     }
     if record.truth.shape[1] > 1:
         peers["Gaussian, each site"] = simple_peers.emos_by_site

@@ -10,8 +10,8 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from benchmarks.real.simple_peers import LEVELS, density, gaussian_crps, site_mean
 
-_MOST_TIMES_BETWEEN_FITS = 30
-_FOREST_FITS, _FOREST_SAMPLES = 12, 5000
+_FITS, _FEW_FITS, _MOST_TIMES_BETWEEN_FITS = 60, 12, 30
+_FOREST_SAMPLES = 5000
 
 
 def _normal(truth, mean, scale):
@@ -101,7 +101,7 @@ def emos(record, family, *, seasonal=False, recent=False):
     offset = np.nanmean(record.truth[: record.known[record.first]]) / 100
     members, truth = [forward(model, offset) for model in record.models], forward(record.truth, offset)
     kinds = {"seasonal": seasonal, "recent": recent, "positive": family == "censored"}
-    step, both, quantiles = int(np.clip(len(truth) // 60, 1, _MOST_TIMES_BETWEEN_FITS)), None, []
+    step, both, quantiles = int(np.clip(len(truth) // _FITS, 1, _MOST_TIMES_BETWEEN_FITS)), None, []
     for times, known, fitted in _periods(record, step):
         mean, scale = (
             _standardised(each, fitted) for each in emos_predictors(record, members, truth, known, **kinds)
@@ -113,8 +113,10 @@ def emos(record, family, *, seasonal=False, recent=False):
     return np.concatenate(quantiles)
 
 
-def forest_periods(record):
-    return _periods(record, -(-(len(record.truth) - record.first) // _FOREST_FITS))
+def forest_periods(record, *, often=True):
+    """As often as EMOS, but with no more fits on a long record, since each is slow; or a dozen times."""
+    scored = len(record.truth) - record.first
+    return _periods(record, max(len(record.truth) // _FITS, 1) if often else -(-scored // _FEW_FITS))
 
 
 def forest_quantiles(features, target, fitted, times):
@@ -128,10 +130,10 @@ def forest_quantiles(features, target, fitted, times):
     return found.reshape(*target[times].shape, -1)
 
 
-def forest(record, *, positive):
+def forest(record, *, positive, often):
     """Meinshausen's (2006): of the value if that is ``positive``, else of the debiased mean's miss."""
     quantiles = []
-    for times, known, fitted in forest_periods(record):
+    for times, known, fitted in forest_periods(record, often=often):
         mean, scale = emos_predictors(
             record, record.models, record.truth, known, seasonal=True, recent=True, positive=False
         )
