@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -83,6 +84,7 @@ def from_zarr(folder):
 
 
 def year_of_globe():
+    warnings.filterwarnings("ignore", "Consolidated metadata")
     with tempfile.TemporaryDirectory() as folder:
         archive = globe()
         archive.truth(np.arange(375)).chunk(time=31).to_zarr(Path(folder, "obs.zarr"))
