@@ -1,11 +1,29 @@
-"""How the NetCDF-to-NetCDF job grows with points, with times and with workers."""
+"""How the NetCDF-to-NetCDF job grows with points, times and workers, and a cycle's memory with its size."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.globe import run_job, write_case
+import xmmda
+from benchmarks.globe import MEMBERS, MODELS, OBS_ERROR, run_job, write_case
+from benchmarks.processes import in_process, measured
+
+
+def cycled(folder):
+    """Three cycles of models that stand still."""
+    initial = xmmda.open_ensembles([Path(folder, f"{name}.nc") for name in MODELS]).t.isel(time=0, drop=True)
+    obs = xmmda.open_observations(Path(folder, "obs.nc"), error=OBS_ERROR)
+    models = dict.fromkeys(MODELS, lambda state, start, end: state)
+    store = Path(folder, "run")
+    return measured(lambda: xmmda.Filter().cycle(models, initial.load(), obs, store=store, progress=False))
+
+
+def memory_of_cycle(scratch):
+    rows = np.array([91, 229])
+    peaks = [in_process(cycled, write_case(Path(scratch, str(n)), n, n**2 // 5, times=3))[1] for n in rows]
+    values = rows * (2 * rows - 2) * len(MODELS) * MEMBERS
+    print(f"a cycle takes {2**30 * np.ptp(peaks) / np.ptp(values):.0f} bytes for each value of each member")
 
 
 def main():
@@ -29,6 +47,7 @@ def main():
                 f"{once:.2f} GiB to {many:.2f} GiB, {many / once:.2f} times",
                 flush=True,
             )
+        memory_of_cycle(scratch)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """Real forecasts: the default filter against the alternatives, on the same cases and information."""
 
 import logging
-import re
 from functools import partial
-from unittest import TestCase
 
 import dask
 import numpy as np
@@ -46,13 +44,16 @@ def _spread_over_error(members, truth):
 
 
 def _set_aside(chosen):
-    """How many of the members' values a fit sets aside, and how many reports."""
+    """How many of the members' values a fit sets aside, and the reports that its errors then reject."""
     forecast, obs = labelled(chosen)
-    logging.disable(logging.NOTSET)
-    with TestCase().assertLogs("xmmda") as log:
-        errors = forecast.mmda.fit(obs, bounds=chosen.bounds)
-    reports = sum(map(int, re.findall(r"(\d+) gross error", " ".join(log.output))))
-    return {"values set aside": errors.set_aside.sum().item(), "gross errors": reports}
+    errors = forecast.mmda.fit(obs, bounds=chosen.bounds)
+    table = forecast.mmda.innovations(obs, errors=errors, bounds=chosen.bounds, obs_error=0.0)
+    gross = table.isel(observation=table.status == "gross_error")
+    found = {"values set aside": errors.set_aside.sum().item(), "gross errors": gross.observed.size}
+    if gross.observed.size:
+        found |= {"from": gross.observed.min().item(), "to": gross.observed.max().item()}
+        found["with forecasts up to"] = gross.forecast.max().item()
+    return found
 
 
 def _ours(name):
