@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xmmda.exceptions import XmmdaWarning
-from xmmda.files.time.calendars import from_seconds, show_range
+from xmmda.files.time.calendars import show_seconds
 from xmmda.grids.space import Field
 from xmmda.state.setting import Setting
 
@@ -57,7 +57,7 @@ def report(faults: Sequence[Fault], setting: Setting, calendar: str | None) -> d
 
 def _when(faults: Sequence[Fault], calendar: str | None) -> str:
     times = np.unique([each.time for each in faults if np.isfinite(each.time)])
-    labels = [show_range(from_seconds(np.array([time]), calendar)) for time in times[:_NAMED_TIMES]]
+    labels = [show_seconds(time, calendar) for time in times[:_NAMED_TIMES]]
     more = f" and {len(times) - _NAMED_TIMES} later time(s)" * (len(times) > _NAMED_TIMES)
     return f" valid at {', '.join(labels)}{more}" if labels else ""
 

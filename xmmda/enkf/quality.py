@@ -13,7 +13,7 @@ from xmmda.enkf.buddies import Suspects, are_contradicted
 from xmmda.enkf.extremes import TYPICAL_MISS
 from xmmda.enkf.screen import Screen
 from xmmda.exceptions import XmmdaWarning
-from xmmda.files.time.calendars import calendar_of, from_seconds, show_range
+from xmmda.files.time.calendars import calendar_of, show_seconds
 from xmmda.inputs.observation_record import ObservationRecord
 from xmmda.inputs.observation_vector import ObservationVector, Status
 from xmmda.kernels.arrays import Floats, Integers
@@ -109,7 +109,7 @@ def name_rejected(rejected: Sequence[tuple[float, int]], observations: Observati
     for time, row in sorted(rejected)[:_NAMED]:
         names.append(observations.point_name(row))
         if observations.valid is not None:
-            names[-1] += f" for {show_range(from_seconds(np.array([time]), calendar_of(observations.valid)))}"
+            names[-1] += f" for {show_seconds(time, calendar_of(observations.valid))}"
     if names:
         more = [f"and {len(rejected) - _NAMED:,} more"] * (len(rejected) > _NAMED)
         logger.warning("not learned from: %s", "; ".join(names + more))

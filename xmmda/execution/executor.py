@@ -148,11 +148,12 @@ class Executor:
             self._learned[cases.tobytes()] = forecasts
         tiles = zip(self._steps, self._cut(errors), forecasts, strict=True)
         sums = self.call(total, [*(self.call(Step.sums, *tile, network) for tile in tiles), *others])
-        notes = [self.call(operator.getitem, sums, key) for key in (FAULTS, REJECTED) if not self.is_issuing]
-        self.faults += notes[:1]
-        self.rejected += notes[1:]
+        faults = [] if self.is_issuing else [self.call(operator.getitem, sums, FAULTS)]
+        rejected = [] if self.is_issuing else [self.call(operator.getitem, sums, REJECTED)]
+        self.faults += faults
+        self.rejected += rejected
         learned = self.call(Training.learn, self.job.plan.training, errors, sums, self.moments_of(cases))
-        return learned, self.call(_tally, sums, learned, notes)
+        return learned, self.call(_tally, sums, learned, faults + rejected)
 
     def noted(self, issued: Any) -> Any:
         """The members, of a tile's members and faults. A lazy result warns of those as it is computed."""

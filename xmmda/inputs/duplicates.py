@@ -20,12 +20,15 @@ class Duplicates(NamedTuple):
 
     @classmethod
     def possible_in(
-        cls, all_series: Sequence[ObservedVariable], operator: sparse.csr_array, is_inside: Booleans
+        cls,
+        all_series: Sequence[ObservedVariable],
+        starts: Integers,
+        operator: sparse.csr_array,
+        is_inside: Booleans,
     ) -> Duplicates | None:
         """None if no place comes twice. Places are told apart by a random projection of their H."""
         rng = np.random.default_rng(0)
         place = operator @ rng.random(operator.shape[1])
-        starts = np.cumsum([0, *(series.template.size for series in all_series)])
         for start, series in zip(starts, all_series, strict=False):
             for values in series.profiles.wanted.values() if series.profiles else ():
                 place[start : start + len(values)] += rng.random() * np.nan_to_num(values)

@@ -355,7 +355,7 @@ class ObservationRecord:
     def _duplicates(self) -> Duplicates | None:
         if self.function is not None or self.covariance is not None:
             return None
-        return Duplicates.possible_in(self.series, self.operator, self.element >= 0)
+        return Duplicates.possible_in(self.series, self.starts, self.operator, self.element >= 0)
 
 
 def _check_error_names(error: ObsError, datasets: Sequence[xr.Dataset], labels: Labels) -> None:

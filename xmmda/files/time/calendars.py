@@ -169,3 +169,8 @@ def show_range(times: NDArray[Any]) -> str:
                 str(time.astype("datetime64[s]") if flat.dtype.kind == "M" else time).replace("T", " ")
             )
     return " to ".join(dict.fromkeys(ends))
+
+
+def show_seconds(seconds: ArrayLike, calendar: str | None) -> str:
+    """The same, of one or more times that are held as seconds."""
+    return show_range(from_seconds(np.atleast_1d(seconds), calendar))

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from xmmda.exceptions import XmmdaWarning
-from xmmda.files.time.calendars import from_seconds, show_range
+from xmmda.files.time.calendars import show_seconds
 from xmmda.operations.update.history import Record
 from xmmda.operations.update.review import Change, Review
 from xmmda.state.ledger import Ledger
@@ -44,7 +44,7 @@ def missing_reports(review: Review) -> None:
         time for run in stock.runs[:-1] for time in run.valid if since < time + stock.reach <= stock.now
     }
     if times := [time for time in passed if review.date(time) not in review.forgotten]:
-        logger.info("no observations yet for %s", show_range(from_seconds(np.array(times), stock.calendar)))
+        logger.info("no observations yet for %s", show_seconds(times, stock.calendar))
 
 
 def out_of_reach(review: Review, ledger: Ledger, record: Record) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xmmda.files.time.calendars import DAY, from_seconds, show_range
+from xmmda.files.time.calendars import DAY, show_seconds
 from xmmda.inputs.moment import Moment
 from xmmda.operations.update.contents import total
 from xmmda.operations.update.history import Digests, Entry, History, Key, Record, key_of, ledger_of
@@ -92,7 +92,7 @@ class Review:
     def date(self, seconds: float) -> str:
         if self.stock.calendar is None:
             return f"{seconds:.10g}"
-        return show_range(from_seconds(np.array([seconds]), self.stock.calendar)).split()[0]
+        return show_seconds(seconds, self.stock.calendar).split()[0]
 
     def _forgotten(self) -> Iterator[Change]:
         for key, entry in self.record.entries.items():

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from xmmda.exceptions import InputError, listed
-from xmmda.files.time.calendars import DAY, from_seconds, show_range
+from xmmda.files.time.calendars import DAY, show_seconds
 from xmmda.inputs.moment import Moment
 from xmmda.operations.update.arrivals import Arrival
 
@@ -37,7 +37,7 @@ class ModelRun:
 
     @property
     def shown(self) -> str:
-        return show_range(from_seconds(np.array(sorted(self.valid)), self.calendar))
+        return show_seconds(sorted(self.valid), self.calendar)
 
     @property
     def models(self) -> set[str]:
